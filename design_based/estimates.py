@@ -139,3 +139,11 @@ def tabulate(
         # An MSE under a model counts bias, and has no degrees of freedom from the design.
         "_by_design": not (error.counts_bias and np.all(np.isinf(error.df))),
     }
+
+
+def row_labels(table: pd.DataFrame) -> pd.Index:
+    """What names each row of a result's table: its area, or in a panel its area and period."""
+    labels = (
+        list(zip(table["area"], table["time"], strict=True)) if "time" in table else table["area"]
+    )
+    return pd.Index(labels, tupleize_cols=False).rename(None)

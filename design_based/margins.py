@@ -15,6 +15,7 @@ from design_based.inputs.labels import Labels, combine, locate, match, read_labe
 from design_based.inputs.table import Array, Table
 from design_based.inputs.terms import code_covariates
 from design_based.population import Population
+from design_based.rows.held import Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +97,7 @@ def read_constraints(formula: str, known: Any, sample: Table, areas: Labels) -> 
     text = formula.strip().removeprefix("~")
     side = parse_side(text, tuple(sample.frame.columns), sample.name)
     if isinstance(known, Population):
-        return _from_population(text, side, known, sample, areas)
+        return _from_population(text, side, known._rows, sample, areas)
     if not isinstance(known, Mapping | pd.Series):
         raise InputError(
             "Calibration needs a Population, or published totals such as "
@@ -106,16 +107,16 @@ def read_constraints(formula: str, known: Any, sample: Table, areas: Labels) -> 
 
 
 def _from_population(
-    text: str, side: Side, population: Population, sample: Table, areas: Labels
+    text: str, side: Side, population: Rows, sample: Table, areas: Labels
 ) -> Constraints:
-    if not population._sizes_known:
+    if not population.sizes_known:
         raise InputError("Calibration needs totals, so it needs a Population with sizes.")
-    found = locate(areas.levels, population._levels)
-    area = np.where(found < 0, len(population._area_size) + np.arange(len(found)), found)
+    found = locate(areas.levels, population.levels)
+    area = np.where(found < 0, len(population.area_sizes) + np.arange(len(found)), found)
     coding, x = code_covariates(text, sample)
-    parts = population._batches(side.columns.values())
-    totals = np.sum([part._row_size @ coding.matrix(part._table) for part in parts], axis=0)
-    if falsified := population._falsified(coding, sample, area[areas.codes]):
+    parts = population.batches(side.columns.values())
+    totals = np.sum([part.size @ coding.matrix(part.table) for part in parts], axis=0)
+    if falsified := population.falsified(coding, sample, area[areas.codes]):
         raise InputError(
             f"The total of {listing(falsified)} cannot be had from the population's rows of means. "
             "Give it a column of its own in both tables, or pass cells or a census of units."
@@ -123,15 +124,15 @@ def _from_population(
     categories = [_columns_of(term, side, set(coding.levels)) for term in side.terms if term != "1"]
     margins = []
     for columns in filter(None, categories):
-        cells = population._cells(columns)
-        codes, levels = read_labels(cells._table, columns)
-        margins.append((columns, pd.Series(np.bincount(codes, cells._row_size), levels)))
+        cells = population.cells(columns)
+        codes, levels = read_labels(cells.table, columns)
+        margins.append((columns, pd.Series(np.bincount(codes, cells.size), levels)))
     counted = _from_margins(margins, {}, sample) if margins else None
     if counted is not None and all(categories):
         return counted
     pattern, example = _patterns(list(x.T))
     return Constraints(
-        pattern, x[example], coding.names, totals, float(population._area_size.sum())
+        pattern, x[example], coding.names, totals, float(population.area_sizes.sum())
     )
 
 

@@ -58,6 +58,9 @@ class Plan:
         Whether `function` holds for any sample of these units. If not, a study refits each.
     analytic
         The error method that `mse="analytic"` stands for, if it is not the Taylor variance.
+    truth
+        Gives what the estimator aims at in each area, when the sample is a whole census. A study
+        needs it unless that is the outcome's mean or total, or the estimate with weights of 1.
     """
 
     function: Callable[[Totals], Evaluation | Values]
@@ -70,6 +73,7 @@ class Plan:
     linear: bool = False
     batchable: bool = True
     analytic: Any = None
+    truth: Callable[[], Array] | None = None
 
     def __call__(self, totals: Totals) -> Evaluation:
         return totals.once(self, self._evaluate)

@@ -12,8 +12,9 @@ from design_based.inputs.labels import lookalike_notes, match
 from design_based.inputs.table import Array, Table, column_names
 from design_based.inputs.terms import code_covariates, read_outcome
 from design_based.population import Population
+from design_based.rows.held import Rows
 from design_based.survey import Survey
-from design_based.totals import Stack, Substituted, Sum, Totals
+from design_based.totals import Stack, Sum, Totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,10 @@ class Outcome:
     def is_binary(self) -> bool:
         """Whether its mean is a proportion."""
         return bool(((self.values == 0) | (self.values == 1)).all())
+
+    def holds(self, factor: Array) -> bool:
+        """Whether a factor of a sum is this outcome itself, not a covariate with equal values."""
+        return factor is self.values
 
     def spread(self, values: Array) -> Array:
         """Lay values of the used units out over all units, with 0 for the rest."""
@@ -77,23 +82,28 @@ class Sample:
         self.survey, self.population, self.table = survey, population, survey._table
         self.target = target
         self.outcomes: list[Outcome] = []
-        self._ones: dict[Sum, Sum] = {}
         self.area: Array = survey._areas.codes
         self.areas: pd.Index = survey._areas.levels
         self.known_sizes: Array | None = None
         if population is not None:
-            sampled, self.areas = _sampled_areas(survey, population), population._levels
-            found = match(sampled, self.areas, "area", self.table.name, population._header.name)
+            rows = population._rows
+            sampled, self.areas = sampled_areas(survey, population), rows.levels
+            found = match(sampled, self.areas, "area", self.table.name, rows.header.name)
             self.area = found[self.area]
-            if population._sizes_known:
-                self.known_sizes = population._area_size
+            if rows.sizes_known:
+                self.known_sizes = rows.area_sizes
                 if check_sizes:
                     self._check_sizes(population)
-        labelled = self.table if population is None else population._header
+        labelled = self.table if population is None else population._rows.header
         self.notes = [*survey._notes, *lookalike_notes(self.areas, labelled)]
 
     def outcome(self, y: str, *, weighted: bool = True) -> Outcome:
-        """Read an outcome. Units that lack it are left out, as are those of weight 0."""
+        """Read the outcome whose mean or total is estimated. See `read`."""
+        self.outcomes.append(self.read(y, weighted=weighted))
+        return self.outcomes[-1]
+
+    def read(self, y: str, *, weighted: bool = True) -> Outcome:
+        """Read a variable. Units that lack it are left out, as are those of weight 0."""
         if not isinstance(y, str | int):
             raise InputError(
                 f"The outcome must be the name of one column, not a {type(y).__name__}. "
@@ -112,25 +122,7 @@ class Sample:
             if not used.any():
                 raise InputError(f"Every unit with a value of {y!r} has weight 0. Check both.")
         values = values if used.all() else np.where(used, values, 0)
-        self.outcomes.append(Outcome(y, values, used, has_missing))
-        return self.outcomes[-1]
-
-    def is_of_outcome(self, statistic: Sum) -> bool:
-        """Whether a sum has an outcome among its factors, or the ones that stand in for it."""
-        direct = (f is outcome.values for f in statistic.factors for outcome in self.outcomes)
-        return any(direct) or statistic in self._ones.values()
-
-    def of_ones(self, totals: Totals) -> Totals:
-        """The totals as they would be if every outcome were 1 wherever it was observed."""
-
-        def swap(statistic: Sum) -> Sum:
-            ones = {id(outcome.values): outcome.used for outcome in self.outcomes}
-            if statistic not in self._ones and any(id(f) in ones for f in statistic.factors):
-                factors = tuple(ones.get(id(factor), factor) for factor in statistic.factors)
-                self._ones[statistic] = replace(statistic, factors=factors)
-            return self._ones.get(statistic, statistic)
-
-        return Substituted(totals, swap)
+        return Outcome(y, values, used, has_missing)
 
     def numbers(self, column: str) -> Array:
         """A numeric column of the sample that has no missing values."""
@@ -140,7 +132,18 @@ class Sample:
         self, *factors: Array, by: tuple[Array, int] | None = None, weighted: bool = True
     ) -> Sum:
         """Name the sum of weight times the factors, by area or `by=(cell codes, cell count)`."""
-        return Sum(factors, *(by or (self.area, len(self.areas))), weighted)
+        statistic = Sum(factors, *(by or (self.area, len(self.areas))), weighted)
+        if not any(outcome.holds(f) for outcome in self.outcomes for f in factors):
+            return statistic
+        ones = tuple(next((o.used for o in self.outcomes if o.holds(f)), f) for f in factors)
+        return replace(
+            statistic, of_ones=replace(statistic, factors=ones, of_outcome=True), of_outcome=True
+        )
+
+    def whole(self, n: Array) -> Array:
+        """Marks the areas that `n` units enumerate fully. None does if the sizes are unknown."""
+        size = np.nan if self.known_sizes is None else self.known_sizes
+        return np.abs(n - size) <= 1e-9 * size
 
     def sizes(self, purpose: str = "This estimator") -> Array:
         """N_a for each area, or an error that says what needed it."""
@@ -168,20 +171,18 @@ class Sample:
             return None
         total, units = (self.sum(v, weighted=False) for v in (outcome.values, outcome.used))
         divisor = sizes if target == "mean" else 1.0
-        return lambda totals: np.where(
-            np.isclose(totals[units], sizes, rtol=1e-9), totals[total] / divisor, np.nan
-        )
+        return lambda totals: np.where(self.whole(totals[units]), totals[total] / divisor, np.nan)
 
     def need_weights(self, purpose: str) -> None:
         """Refuse to go on if the weights are known only up to a constant."""
         if self.survey._weights is None:
             self.sizes(f"Without Survey(..., weights=), {purpose}")
 
-    def need_population(self, purpose: str) -> Population:
-        """The population, or an error that says what needed it."""
+    def need_population(self, purpose: str) -> Rows:
+        """The population's rows, or an error that says what needed it."""
         if self.population is None:
             raise InputError(f"{purpose} needs a population: .fit(survey, Population(...)).")
-        return self.population
+        return self.population._rows
 
     def count(self, used: Array | None) -> Array:
         """n_a, the number of used units in each area."""
@@ -192,8 +193,8 @@ class Sample:
         population = self.need_population(purpose)
         units: Table = self.table.rows(outcome.used)
         coding, matrix = code_covariates(text, units)
-        means = population._means(coding.side.columns.values(), coding.matrix)
-        if falsified := population._falsified(coding, units, self.area[outcome.used]):
+        means = population.means(coding.side.columns.values(), coding.matrix)
+        if falsified := population.falsified(coding, units, self.area[outcome.used]):
             raise InputError(
                 f"The population's rows hold means over several units, and the mean of "
                 f"{listing(falsified)} cannot be had from means. Compute the term as a column "
@@ -208,7 +209,7 @@ class Sample:
         return self.survey._stack(None if self.known_sizes is None else self.known_sizes.sum())
 
     def _check_sizes(self, population: Population) -> None:
-        drawn, size = self.count(None), population._area_size
+        drawn, size = self.count(None), self.sizes()
         over = np.flatnonzero(drawn > size * (1 + 1e-9))
         if len(over):
             remedy = (
@@ -224,7 +225,7 @@ class Sample:
             )
 
 
-def _sampled_areas(survey: Survey, population: Population) -> pd.Index:
+def sampled_areas(survey: Survey, population: Population) -> pd.Index:
     """The survey's area labels, with their parts in the order of the population's columns."""
     ours, theirs = column_names(survey.area), column_names(population.area)
     if len(ours) != len(theirs):

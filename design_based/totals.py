@@ -28,13 +28,16 @@ class Sum:
     """For each of `size` cells, the sum over its units of weight times the product of `factors`.
 
     `cell` and the factors have an entry for each unit. A sum that is not `weighted` counts each
-    unit as often as it was drawn.
+    unit as often as it was drawn. A sum `of_outcome` has an outcome among its factors, and
+    `of_ones` is what it would be if the outcome were 1 wherever it was observed.
     """
 
     factors: tuple[Array, ...]
     cell: Array
     size: int
     weighted: bool = True
+    of_outcome: bool = False
+    of_ones: "Sum | None" = None
 
     def terms(self, multiplier: Array, units: Units = slice(None)) -> Array:
         """What the given units add to their cells, with `multiplier` as their weights."""
@@ -177,18 +180,14 @@ class View(Totals):
         return self.totals.stack()
 
 
-class Substituted(View):
-    """Totals with some factors replaced, as an outcome by ones. `swap` gives a sum's stand-in."""
-
-    def __init__(self, totals: Totals, swap: Callable[[Sum], Sum]) -> None:
-        super().__init__(totals)
-        self._swap = swap
+class OfOnes(View):
+    """The totals as they would be if every outcome were 1 wherever it was observed."""
 
     def divisor(self, statistic: Sum) -> Values:
-        return self.totals.divisor(self._swap(statistic))
+        return self.totals.divisor(statistic.of_ones or statistic)
 
     def _compute(self, statistic: Sum) -> Values:
-        return self.totals[self._swap(statistic)]
+        return self.totals[statistic.of_ones or statistic]
 
 
 def ratio(numerator: Values, denominator: Values, otherwise: Values = np.nan) -> Values:

@@ -15,6 +15,7 @@ from design_based.inputs.table import Array, Columns, Table, column_names
 from design_based.inputs.terms import read_outcome
 from design_based.plan import Plan
 from design_based.population import Population
+from design_based.rows.held import HeldRows
 from design_based.sample import Outcome, Sample
 from design_based.totals import Totals, Values
 from design_based.variance.linearised import Tangents, solve
@@ -72,23 +73,24 @@ class AcrossTime(Estimator):
 
     def plan(self, sample: Sample, target: str) -> Plan:
         outcome, trial = probe(self.estimator, sample, "AcrossTime")
-        population = sample.need_population("AcrossTime")
+        assert sample.population is not None  # the probe needed its sizes
+        population, area = sample.population._rows.whole(), sample.population.area
         row, past_row = self._link(sample, population)
-        observed = np.bincount(row, outcome.used, len(population._table)) > 0
+        observed = np.bincount(row, outcome.used, len(population.table)) > 0
         predicted, parts = self._predictions(sample, outcome, row, past_row, observed)
-        frame, rest = population._table.frame, ~observed & ~predicted
+        frame, rest = population.table.frame, ~observed & ~predicted
 
-        needed = np.bincount(population._areas.codes, rest) > 0
+        needed = np.bincount(population.area, rest) > 0
         # An estimator that already counts sampled units for themselves must find them in its
         # population. Any other is given the never-sampled units alone.
         if not trial.linearisable or not all(
             statistic.weighted for statistic in linearise(trial, Tangents(sample.totals)).slopes
         ):
-            left = Population(frame[~predicted], area=population.area)
+            left = Population(frame[~predicted], area=area)
             own = outcome.used & ~needed[sample.area]
         else:
             sized = frame.assign(_size=np.where(rest, 1.0, _VANISHING))[~predicted]
-            left = Population(sized, area=population.area, size="_size", identical=True)
+            left = Population(sized, area=area, size="_size", identical=True)
             own = outcome.used
         seen = sample.sum(outcome.values, own & first_draws(sample), weighted=False)
 
@@ -98,10 +100,10 @@ class AcrossTime(Estimator):
         remainder = Remainder(self.estimator, sample, ~predicted[row], left)
         return refitting(self, sample, target, remainder.plan(outcome, target, known, needed))
 
-    def _link(self, sample: Sample, population: Population) -> tuple[Array, Array]:
+    def _link(self, sample: Sample, population: HeldRows) -> tuple[Array, Array]:
         """The population's row for each row of the sample, and of the history (−1 if gone)."""
-        table, columns = population._table, column_names(self.unit)
-        if (population._row_size != 1).any():
+        table, columns = population.table, column_names(self.unit)
+        if (population.size != 1).any():
             raise InputError(
                 "AcrossTime follows single units, so its population must have a row for each. "
                 "Pass the register itself, without size=."
@@ -115,7 +117,7 @@ class AcrossTime(Estimator):
         row_of = np.argsort(units.codes)
         row = row_of[match(now.levels, units.levels, "unit", sample.table.name, table.name)]
         row = row[now.codes]
-        moved = population._areas.codes[row] != sample.area
+        moved = population.area[row] != sample.area
         sample.table.refuse(
             moved, columns[0], "names a unit that the population has in another area"
         )
@@ -128,7 +130,7 @@ class AcrossTime(Estimator):
         self, sample: Sample, outcome: Outcome, row: Array, past_row: Array, observed: Array
     ) -> tuple[Array, list[Callable[[Totals], Values]]]:
         """The population's predicted rows, and for each lag the area totals of its predictions."""
-        population, history = sample.need_population("AcrossTime"), self.history
+        population, history = sample.need_population("AcrossTime").whole(), self.history
         period, periods = read_labels(history, [self.period])
         ordered = getattr(history.column(self.period).dtype, "ordered", False)
         if periods.inferred_type == "string" and not ordered:
@@ -143,7 +145,7 @@ class AcrossTime(Estimator):
         past_row, period = past_row[usable], period[usable]
         columns = [np.ones(len(past_row)), then[usable]]
         columns += [history.rows(usable).numbers(name) for name in names]
-        columns += [population._table.numbers(name)[past_row] for name in names]
+        columns += [population.table.numbers(name)[past_row] for name in names]
         z, predicted, parts = np.column_stack(columns), np.zeros_like(observed), []
         for lag in reversed(range(len(periods))):
             record = np.full(len(observed), -1)
@@ -151,7 +153,7 @@ class AcrossTime(Estimator):
             new = (record >= 0) & ~observed & ~predicted
             if new.any():
                 both = outcome.used & (record[row] >= 0)
-                area = population._areas.codes[new]
+                area = population.area[new]
                 fitted, wanted = z[record[row[both]]], z[record[new]]
                 parts.append(_regression(sample, outcome, both, fitted, wanted, area, periods[lag]))
                 predicted |= new

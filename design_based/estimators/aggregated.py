@@ -81,10 +81,10 @@ class Aggregated(Estimator):
         column, population = self.regions, sample.population
         if not isinstance(column, str):
             return Regions.of(column, sample.areas)
-        if population is None or (column in sample.table and column not in population._header):
+        if population is None or (column in sample.table and column not in population._rows.header):
             return Regions.in_column(sample.table, column, sample.area, sample.areas)
-        cells = population._cells([column])
-        return Regions.in_column(cells._table, column, cells._areas.codes, sample.areas)
+        cells = population._rows.cells([column])
+        return Regions.in_column(cells.table, column, cells.area, sample.areas)
 
 
 def _summed(estimator: Estimator, regions: Regions) -> Estimator:
@@ -102,7 +102,8 @@ def _by_region(sample: Sample, regions: Regions) -> Sample:
     if sample.known_sizes is not None:
         wider.known_sizes = regions.sum(sample.known_sizes)
     if sample.population is not None:
-        wider.population = sample.population._regrouped(regions.codes, regions.labels)
+        rows = sample.population._rows.regrouped(regions.codes, regions.labels)
+        wider.population = sample.population._with(rows)
     return wider
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from design_based.errors import InputError, listing
 from design_based.inputs.labels import Labels, combine, match, read_labels, value_by_code
 from design_based.inputs.table import Array, Columns, Table, column_names
-from design_based.population import Population
+from design_based.rows.held import Rows
 from design_based.sample import Sample
 from design_based.totals import Sum, Totals, Values, indicator, ratio
 from design_based.variance.linearised import plain
@@ -42,7 +42,7 @@ class Partition:
     """
 
     def __init__(self, cells: "Cells", *keys: Array) -> None:
-        codes, self.example = combine(*keys)
+        self._sample, (codes, self.example) = cells.sample, combine(*keys)
         self.size, rows = len(self.example), len(cells.row_size)
         self.of_row, self.of_unit = codes[:rows], cells.outcome.spread(codes[rows:])
         self.N = np.bincount(self.of_row, cells.row_size, self.size)
@@ -52,7 +52,7 @@ class Partition:
 
     def sum(self, *factors: Array, weighted: bool = True) -> Sum:
         """Name another sum over the same parts."""
-        return Sum(factors, self.of_unit, self.size, weighted)
+        return self._sample.sum(*factors, by=(self.of_unit, self.size), weighted=weighted)
 
 
 class Cells:
@@ -62,7 +62,7 @@ class Cells:
         self.sample, self.layout = sample, layout
         population = sample.need_population(name)
         sample.sizes(name)
-        self.population = population._cells(self._labels(population), layout.auxiliary, _sizes)
+        self.population = population.cells(self._labels(population), layout.auxiliary, _sizes)
         self.outcome = sample.outcome(layout.y)
         if "known" in (layout.denominator, layout.complete_strata) and self.outcome.has_missing:
             sample.notes.append(
@@ -70,10 +70,10 @@ class Cells:
                 "were 0 for them. Use 'estimated', or adjust the weights for nonresponse."
             )
         self._units = sample.table.rows(self.outcome.used)
-        self.row_size = self.population._row_size
+        self.row_size = self.population.size
         self.row_z, self.unit_z = self._read_auxiliary()
 
-        area = np.concatenate([self.population._areas.codes, sample.area[self.outcome.used]])
+        area = np.concatenate([self.population.area, sample.area[self.outcome.used]])
         group = self._read_groups() if layout.groups is not None else np.zeros_like(area)
         self._area, self._group = area, group
         self.cell = Partition(self, area, *([self._stratum] if layout.by_stratum else []), group)
@@ -119,16 +119,16 @@ class Cells:
             )
         return self._match(columns, "stratum value").codes
 
-    def _labels(self, population: Population) -> list[str]:
+    def _labels(self, population: Rows) -> list[str]:
         """The population's columns that set cells and pools apart."""
         layout = self.layout
         labels = list(column_names(layout.groups))
         if layout.by_stratum or layout.pool == "strata" or layout.complete_strata == "known":
             labels += column_names(self.sample.survey.strata)
-        return labels + [layout.pool] * (layout.pool in population._header)
+        return labels + [layout.pool] * (layout.pool in population.header)
 
     def _match(self, columns: tuple[str, ...], what: str) -> Labels:
-        table = self.population._table
+        table = self.population.table
         rows, units = read_labels(table, columns), read_labels(self._units, columns)
         found = match(units.levels, rows.levels, what, self._units.name, table.name)
         return Labels(np.concatenate([rows.codes, found[units.codes]]), rows.levels)
@@ -149,7 +149,7 @@ class Cells:
         if column is None:
             return self.row_size, self.outcome.used.astype(float)
         values = []
-        for table in (self.population._table, self._units):
+        for table in (self.population.table, self._units):
             values.append(_sizes(table, column))
             if not values[-1].any():
                 raise InputError(
@@ -179,13 +179,13 @@ class Cells:
 
     def _region(self) -> Array:
         pool, areas = self.layout.pool, self.sample.areas
-        if pool not in self.population._table:
+        if pool not in self.population.table:
             raise InputError(
                 f"pool={pool!r} must be 'all', 'strata' or a column of the population that "
                 "gives each area's region."
             )
-        codes = read_labels(self.population._table, [pool]).codes
-        region, split = value_by_code(codes, self.population._areas.codes, len(areas))
+        codes = read_labels(self.population.table, [pool]).codes
+        region, split = value_by_code(codes, self.population.area, len(areas))
         if len(split):
             raise InputError(
                 f"Areas {listing(areas[split])} lie in more than one {pool!r}. A pool must be "

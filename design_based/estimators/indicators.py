@@ -71,9 +71,7 @@ class DirectIndicator(Estimator):
     def plan(self, sample: Sample, target: str) -> Plan:
         indicator = Indicator.of(self.indicator)
         indicator.check_target(target)
-        outcome = sample.outcome(self.y)
-        # Others read this list to learn what the estimate is the mean of, and it is not of y.
-        sample.outcomes.pop()
+        outcome = sample.read(self.y)
         y, used = outcome.values, outcome.used
         persons = outcome.spread(household_sizes(sample.table.rows(used), self.household_size))
         weights, line, columns = sample.totals.weights * persons, np.nan, {}
@@ -110,7 +108,7 @@ class DirectIndicator(Estimator):
             return scale
         population = sample.need_population("target='total'")
         return (
-            scale * population._means([column], lambda t: household_sizes(t, column)[:, None])[:, 0]
+            scale * population.means([column], lambda t: household_sizes(t, column)[:, None])[:, 0]
         )
 
 
@@ -140,5 +138,4 @@ def _linearised(indicator: Indicator, sample: Sample, outcome: Outcome, persons:
 
 def _whole(sample: Sample, used: Array, totals: Totals) -> Array:
     """1 for the areas whose every unit was observed, and NaN for the others."""
-    sizes = np.nan if sample.known_sizes is None else sample.known_sizes
-    return np.where(np.isclose(totals[sample.sum(used, weighted=False)], sizes, 1e-9), 1.0, np.nan)
+    return np.where(sample.whole(totals[sample.sum(used, weighted=False)]), 1.0, np.nan)

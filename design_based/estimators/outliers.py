@@ -12,6 +12,7 @@ from design_based.inputs.labels import match, read_labels
 from design_based.inputs.table import Array, Columns, Table, column_names
 from design_based.plan import Plan
 from design_based.population import Population
+from design_based.rows.held import HeldRows
 from design_based.sample import Sample
 
 
@@ -57,7 +58,8 @@ class WithOutliers(Estimator):
         marked = marks == 1
         table.refuse(marked & ~outcome.used, self.outliers, "marks a unit with no outcome")
         once = marked & first_draws(sample)
-        population = sample.need_population("WithOutliers")
+        population = sample.population
+        assert population is not None  # the probe needed its sizes
         if once.any():
             population = self._without(population, sample, once)
         own = np.bincount(sample.area, outcome.values * once, len(sample.areas))
@@ -67,10 +69,11 @@ class WithOutliers(Estimator):
 
     def _without(self, population: Population, sample: Sample, marked: Array) -> Population:
         """The population less the marked units, in its sizes and in the means of its columns."""
-        table, units = population._table, sample.table.rows(marked)
-        row = self._rows(population, units, sample.area[marked])
+        rows = population._rows.whole()
+        table, units = rows.table, sample.table.rows(marked)
+        row = self._rows(rows, units, sample.area[marked])
         taken = np.bincount(row, minlength=len(table))
-        size = population._row_size - taken
+        size = rows.size - taken
         if (size < 0).any():
             raise InputError(
                 f"More outliers were marked than rows {listing(table.frame.index[size < 0])} of "
@@ -81,7 +84,7 @@ class WithOutliers(Estimator):
         frame = table.frame.copy()
         if population.size is not None:
             labels = (*column_names(population.area), *column_names(self.match_on))
-            for column in frame.columns if population._rows_are_means else ():
+            for column in frame.columns if rows.are_means else ():
                 shared = column in units and column not in labels
                 if shared and table.is_numeric(column) and units.is_numeric(column):
                     mean = table.numbers(column, missing=True)
@@ -98,9 +101,9 @@ class WithOutliers(Estimator):
             identical=population.identical,
         )
 
-    def _rows(self, population: Population, units: Table, area: Array) -> Array:
+    def _rows(self, population: HeldRows, units: Table, area: Array) -> Array:
         """Each marked unit's row in the population."""
-        table, key, own = population._table, population._areas.codes, area
+        table, key, own = population.table, population.area, area
         if columns := column_names(self.match_on):
             rows, theirs = read_labels(table, columns), read_labels(units, columns)
             found = match(theirs.levels, rows.levels, "outlier label", units.name, table.name)

@@ -14,7 +14,7 @@ from design_based.flags import merge_flags
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation, Plan
 from design_based.sample import Sample
-from design_based.totals import Totals, ratio
+from design_based.totals import OfOnes, Totals, ratio
 from design_based.variance.linearised import plain
 
 
@@ -145,7 +145,7 @@ class PopulationAdjusted(Estimator):
         scale = size if target == "total" else 1.0
 
         def evaluate(totals: Totals) -> Evaluation:
-            own, ones = inner(totals), inner(sample.of_ones(totals))
+            own, ones = inner(totals), inner(OfOnes(totals))
             kept = {k: v for k, v in own.columns.items() if k in ("weight", "synthetic_weight")}
             if "synthetic" in own.columns:
                 kept["synthetic"] = scale * ratio(*(e.columns["synthetic"] for e in (own, ones)))
@@ -160,7 +160,7 @@ class PopulationAdjusted(Estimator):
         size = sample.sizes("PopulationAdjusted")
         if self.current is None:
             return size
-        size = sample.need_population("PopulationAdjusted")._area_sums(self.current)
+        size = sample.need_population("PopulationAdjusted").counts(self.current)
         if (size <= 0).any():
             raise InputError(
                 f"The current population {self.current!r} is not positive in areas "

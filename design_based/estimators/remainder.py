@@ -1,7 +1,6 @@
 """Run an estimator on what is left when some units are accounted for in another way."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -41,7 +40,7 @@ class Remainder:
     def __init__(
         self, estimator: Estimator, sample: Sample, kept: Array, population: Population
     ) -> None:
-        self.sample, self.kept, self.count = sample, kept, population._area_size.sum()
+        self.sample, self.kept, self.count = sample, kept, population._rows.area_sizes.sum()
         survey, weights = sample.survey, sample.totals.weights[kept]
         if not weights.any():
             raise InputError("No sampled unit is left to estimate the rest from. Mark fewer units.")
@@ -70,7 +69,7 @@ class Remainder:
         if statistic not in self._sums:
             factors = (self.kept, *map(self._spread, statistic.factors))
             cell = self._spread(statistic.cell)
-            self._sums[statistic] = replace(statistic, factors=factors, cell=cell)
+            self._sums[statistic] = Sum(factors, cell, statistic.size, statistic.weighted)
         return self._sums[statistic]
 
     def plan(

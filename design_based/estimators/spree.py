@@ -92,8 +92,8 @@ class Spree(Estimator):
     def _read(self, sample: Sample) -> tuple[Array, Sum, Array]:
         """The census, (areas, k), the survey's k totals, and which of the k are counted."""
         groups = column_names(self.groups)
-        population = sample.need_population("Spree")._cells([self.status, *groups])
-        table = population._table
+        population = sample.need_population("Spree").cells([self.status, *groups])
+        table = population.table
         what = "(status, group) cell" if groups else "status value"
         if groups:
             known, seen = (
@@ -104,7 +104,7 @@ class Spree(Estimator):
         rows, units = (read_labels(t, (self.status, *groups)) for t in (table, sample.table))
         cell = match(units.levels, rows.levels, what, sample.table.name, table.name)[units.codes]
         census = np.zeros((len(sample.areas), len(rows.levels)))
-        np.add.at(census, (population._areas.codes, rows.codes), population._row_size)
+        np.add.at(census, (population.area, rows.codes), population.size)
 
         statuses = read_labels(table, [self.status])
         values = pd.Index(self.value if isinstance(self.value, tuple) else [self.value])

@@ -101,7 +101,7 @@ def study(
         notes += trial.sample.notes
 
     sample = trials[baseline].sample
-    match(sample.areas, sampler.population._areas.levels, "area", "the population", "the census")
+    match(sample.areas, sampler.population._rows.levels, "area", "the population", "the census")
     truths = {
         name: trial.truth() if truth is None else _given(truth, sample.areas)
         for name, trial in trials.items()

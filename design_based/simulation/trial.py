@@ -162,6 +162,8 @@ def _truth(estimator: Estimator, sample: Sample, plan: Plan) -> Array:
     if isinstance(estimator, Composite):  # of ratios, it would not be exact even on the census
         own = Sample(sample.survey, sample.population, sample.target, check_sizes=False)
         return _truth(estimator.direct, own, estimator.direct.plan(own, sample.target))
+    if plan.truth is not None:
+        return plan.truth()
     census = replace(sample.totals, weights=sample.totals.frequencies)
     if len({outcome.name for outcome in sample.outcomes}) != 1:
         return plan(census).estimate[0]

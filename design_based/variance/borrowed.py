@@ -75,9 +75,9 @@ class Borrowed(ErrorMethod):
         if self.by is None:
             return np.zeros(len(sample.areas), dtype=np.intp)
         table, area, population = sample.table, sample.area, sample.population
-        if population is not None and self.by in population._header:
-            cells = population._cells([self.by])
-            table, area = cells._table, cells._areas.codes
+        if population is not None and self.by in population._rows.header:
+            cells = population._rows.cells([self.by])
+            table, area = cells.table, cells.area
         classes, split = value_by_code(read_labels(table, [self.by]).codes, area, len(sample.areas))
         if len(split):
             raise InputError(

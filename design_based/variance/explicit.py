@@ -8,7 +8,7 @@ from scipy import sparse
 from design_based.errors import InputError
 from design_based.plan import Plan
 from design_based.sample import Sample
-from design_based.totals import Stack, Sum, Totals, Values, ratio
+from design_based.totals import OfOnes, Stack, Sum, Totals, Values, ratio
 from design_based.variance.linearised import Tangents, plain
 from design_based.variance.method import Error, ErrorMethod
 from design_based.variance.support import Support, screened
@@ -77,16 +77,16 @@ class Keyfitz(ErrorMethod):
             )
 
         def adjusted(totals: Totals) -> Values:
-            own, count = plan(totals), plan(sample.of_ones(totals)).estimate
+            own, count = plan(totals), plan(OfOnes(totals)).estimate
             return replace(own, estimate=ratio(own.estimate, count, 0.0) * plain(count))
 
         support = Support.of(sample, plan.used, stack)
-        tangents = _OutcomesOnly(stack, sample)
+        tangents = _OutcomesOnly(stack)
         variance = taylor_variance(
             replace(plan, function=adjusted), tangents, support, calibrated=False
         )
         error = screened(variance, "Keyfitz", plan, stack, support)
-        count = plan(sample.of_ones(stack))
+        count = plan(OfOnes(stack))
         size = 1.0 if sample.target == "mean" else sample.known_sizes
         agrees = size is not None and np.isclose(count.estimate, size)[~np.isnan(error.mse)].all()
         if agrees or "adjustment" in count.columns:
@@ -104,9 +104,5 @@ class _FixedDivisors(Tangents):
 
 
 class _OutcomesOnly(Tangents):
-    def __init__(self, stack: Stack, sample: Sample) -> None:
-        super().__init__(stack)
-        self._varies = sample.is_of_outcome
-
     def _compute(self, statistic: Sum) -> Values:
-        return super()._compute(statistic) if self._varies(statistic) else self.totals[statistic]
+        return super()._compute(statistic) if statistic.of_outcome else self.totals[statistic]

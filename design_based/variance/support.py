@@ -58,7 +58,7 @@ class Support:
         if sample.known_sizes is None:
             whole = by_area(block_area, design.fraction[stratum] < 1) == 0
         else:
-            whole = np.isclose(units, sample.known_sizes, rtol=1e-9)
+            whole = sample.whole(units)
         member = np.zeros(len(design.count), dtype=np.intp)
         member[design.stratum[design.of_unit]] = stack.member
         strata, lonely, df = (

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from design_based.errors import InputError, counted
-from design_based.estimates import Estimates
+from design_based.estimates import Estimates, row_labels
 from design_based.inputs.labels import match
 from design_based.inputs.table import Array
 from eblup.assessment.findings import FEWEST_AREAS, SIGNIFICANCE, Findings
-from eblup.models.periods import row_labels
 
 _LENIENT = "though this test is lenient when both come from one sample"
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from design_based.errors import InputError, counted
-from design_based.estimates import Estimates, Text
+from design_based.estimates import Estimates, Text, row_labels
 from design_based.inputs.table import Array
 from eblup.assessment import against_direct
 from eblup.assessment.findings import FEWEST_AREAS, Check, Findings
@@ -147,7 +147,6 @@ def _check_model(
 ) -> None:
     from eblup.assessment import covariates, residuals
     from eblup.models.neighbours import read_neighbours
-    from eblup.models.periods import row_labels
 
     areas = pd.Index(result.table["area"], tupleize_cols=False)
     weights = None if neighbours is None else read_neighbours(neighbours, areas, found.notes)

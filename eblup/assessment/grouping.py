@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from design_based.errors import InputError, listing
-from design_based.estimates import Estimates
+from design_based.estimates import Estimates, row_labels
 from design_based.inputs.labels import combine
 from design_based.inputs.regions import ByLabel, Regions, numbers_by_label
 from design_based.inputs.table import Array
-from eblup.models.periods import row_labels
 
 
 @dataclass(frozen=True, eq=False)

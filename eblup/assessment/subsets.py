@@ -41,7 +41,7 @@ def of_areas(
     if isinstance(data, Survey):
         result = model.fit(data, population, mse=None)
         assert population is not None
-        coding, x = population._coded(right)
+        coding, x = population._rows.coded(right)
     else:
         result = model.fit_areas(data, **columns, mse=None)
         coding, x = code_covariates(right, Table.of(data, "the table of areas"))

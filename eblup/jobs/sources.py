@@ -75,8 +75,8 @@ class SampleSource:
         """Each area's region."""
         if self.population is None:
             return _by_area(self.survey._table, self.area, column)
-        cells = self.population._cells([*column_names(self.area), column])
-        return _by_area(cells._table, self.area, column)
+        cells = self.population._rows.cells([*column_names(self.area), column])
+        return _by_area(cells.table, self.area, column)
 
 
 class AreaSource:

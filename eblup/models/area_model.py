@@ -84,12 +84,12 @@ class AreaModel(Model):
         left, right = split_formula(self.formula)
         population = sample.need_population(f"{type(self).__name__}.fit")
         direct = DirectEstimates(sample, left, self.smooth, self._transform)
-        coding, x = population._coded(right)
+        coding, x = population.coded(right)
         means = direct.means(sample.totals)[0]
         sampled = ~np.isnan(means)
         if coding.levels and not sampled.all():
-            cells = population._cells(coding.side.columns[alias] for alias in coding.levels)
-            check_categories(coding, cells._table, sampled[cells._areas.codes])
+            cells = population.cells(coding.side.columns[alias] for alias in coding.levels)
+            check_categories(coding, cells.table, sampled[cells.area])
         basis = area_basis(x, coding.names, means)
         fitter = self._fitter(sample.areas, basis, x @ basis.transform, sampled)
         return ModelPlan.of(

@@ -14,7 +14,7 @@ from design_based.inputs.labels import combine
 from design_based.inputs.streamed import condensed
 from design_based.inputs.table import Array, Table, column_names
 from design_based.inputs.terms import code_covariates
-from design_based.population import Population
+from design_based.rows.held import HeldRows
 from design_based.sample import Covariates, Outcome, Sample
 from design_based.totals import indicator
 
@@ -52,9 +52,9 @@ class Census:
         units, area = sample.table.rows(outcome.used), sample.area[outcome.used]
         self._coding, x = code_covariates(text, units)
         self._columns = [*self._coding.side.columns.values(), *column_names(household)]
-        if population._rows_are_means:
+        if population.are_means:
             self._check_identical(units, area)
-        self._held = None if population._file else self._block(population)
+        self._held = self._block(population) if isinstance(population, HeldRows) else None
 
         means = np.zeros((len(sizes), x.shape[1]))
         self.persons = sizes if household is None else np.zeros(len(sizes))
@@ -67,18 +67,18 @@ class Census:
 
     def blocks(self) -> Iterator[Block]:
         """All the rows, few enough at a time for the processor's cache."""
-        for part in self._population._batches(self._columns):
+        for part in self._population.batches(self._columns):
             whole = self._held or self._block(part)
-            step = max(_BLOCK, len(part._area_size))
+            step = max(_BLOCK, len(part.area_sizes))
             for start in range(0, len(whole.area), step):
                 yield Block(*(None if a is None else a[start : start + step] for a in whole))  # type: ignore[arg-type]
 
-    def _block(self, part: Population) -> Block:
+    def _block(self, part: HeldRows) -> Block:
         return Block(
-            part._areas.codes,
-            self._coding.matrix(part._table),
-            None if part.size is None else part._row_size,
-            None if self._household is None else household_sizes(part._table, self._household),
+            part.area,
+            self._coding.matrix(part.table),
+            part.size if part.has_sizes else None,
+            None if self._household is None else household_sizes(part.table, self._household),
         )
 
     def _check_identical(self, units: Table, area: Array) -> None:
@@ -98,11 +98,11 @@ class Census:
             varying[household] = np.False_
         # A mean of zeros and ones that is itself 0 or 1 is the value of every unit.
         mixed = [name for name, binary in varying.items() if not binary]
-        for part in () if mixed else population._batches(varying):
+        for part in () if mixed else population.batches(varying):
             mixed += [
-                name for name in varying if not np.isin(part._table.numbers(name), (0, 1)).all()
+                name for name in varying if not np.isin(part.table.numbers(name), (0, 1)).all()
             ]
-        if mixed := mixed or population._falsified(coding, units, area):
+        if mixed := mixed or population.falsified(coding, units, area):
             raise InputError(
                 "EmpiricalBest needs each unit's own covariates, but the population's rows stand "
                 f"for several units that may differ in {listing(dict.fromkeys(mixed))}. Pass a "

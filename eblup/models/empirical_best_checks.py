@@ -7,7 +7,7 @@ from design_based.errors import InputError, counted, listing
 from design_based.inputs.labels import locate
 from design_based.inputs.table import Array
 from design_based.population import Population
-from design_based.sample import _sampled_areas
+from design_based.sample import sampled_areas
 from design_based.survey import Survey
 from eblup.kernels.indicators import Identity
 from eblup.models.empirical_best_prediction import Prediction
@@ -23,8 +23,8 @@ def check_unsampled(survey: Survey, population: Population | None) -> None:
     """Refuse a sampled area with no unsampled unit. Taken as exact, it would hide a typing slip."""
     if not isinstance(survey, Survey) or not isinstance(population, Population):
         return
-    sampled = _sampled_areas(survey, population)
-    absent = sampled[locate(sampled, population._levels) < 0]
+    sampled = sampled_areas(survey, population)
+    absent = sampled[locate(sampled, population._rows.levels) < 0]
     if len(absent):
         raise InputError(
             "unsampled_only=True needs an unsampled unit in every sampled area, but the population "

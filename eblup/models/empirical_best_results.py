@@ -48,9 +48,7 @@ class Problem:
         for indicator in indicators:
             indicator.check_target(sample.target)
         left, right = split_formula(model.formula)
-        outcome = sample.outcome(left, weighted=model.weighting != "none")
-        # Others read this list to learn what the estimate is the mean of, and it is not of y.
-        sample.outcomes.pop()
+        outcome = sample.read(left, weighted=model.weighting != "none")
         if (
             left not in sample.table
             and left.startswith(("log", "np.log"))
@@ -252,8 +250,8 @@ class Problem:
                 f"regions must name columns of the population, not a {type(column).__name__}. "
                 "Add each area's region to the population."
             )
-        cells = self.sample.need_population("EmpiricalBest")._cells([column])
-        return Regions.in_column(cells._table, column, cells._areas.codes, self.sample.areas)
+        cells = self.sample.need_population("EmpiricalBest").cells([column])
+        return Regions.in_column(cells.table, column, cells.area, self.sample.areas)
 
     def _scale(self, key: Key) -> Array | float:
         question = self.question

@@ -90,7 +90,7 @@ class FullerHarter(Model):
         """The areas' means of x and of √x."""
         population, name = sample.need_population("FullerHarter"), self.auxiliary
         column = f"{name}_sqrt"
-        has_roots = column in population._header
+        has_roots = column in population.header
 
         def read(table: Table) -> Array:
             values = table.numbers(name)
@@ -104,8 +104,8 @@ class FullerHarter(Model):
                 roots = given
             return np.column_stack([values, roots])
 
-        mean, mean_root = population._means([name, *[column] * has_roots], read).T
-        if not has_roots and population._hides_variation(name, x, area):
+        mean, mean_root = population.means([name, *[column] * has_roots], read).T
+        if not has_roots and population.hides_variation(name, x, area):
             raise InputError(
                 f"FullerHarter needs the population's mean of the square root of {name!r}, which "
                 f"cannot be had from its mean. Add that as the column {column!r}, or pass a census "

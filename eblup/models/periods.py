@@ -48,14 +48,6 @@ def places_in_time(table: Table, column: str, periods: Labels) -> tuple[Array, l
     return places, notes
 
 
-def row_labels(table: pd.DataFrame) -> pd.Index:
-    """What names each row of a result's table: its area, or in a panel its area and period."""
-    labels = (
-        list(zip(table["area"], table["time"], strict=True)) if "time" in table else table["area"]
-    )
-    return pd.Index(labels, tupleize_cols=False).rename(None)
-
-
 def _numbers(levels: pd.Index) -> bool:
     return all(re.fullmatch(r"-?\d+(\.\d*)?", str(label)) for label in levels)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from design_based.errors import InputError, check_choice
+from design_based.estimates import row_labels
 from design_based.inputs.formula import split_formula
 from design_based.inputs.labels import read_labels
 from design_based.inputs.table import Array, column_names
@@ -15,7 +16,7 @@ from eblup.kernels.spatial_layout import Layout
 from eblup.models.area_data import AreaTable, area_basis
 from eblup.models.area_model import check_table_options
 from eblup.models.model import Model, ModelPlan, check_converged, report
-from eblup.models.periods import places_in_time, row_labels
+from eblup.models.periods import places_in_time
 from eblup.models.results import ModelEstimates
 from eblup.models.spatial import check_layout, described, read_map
 from eblup.models.spatial_fit import FittedSpatial

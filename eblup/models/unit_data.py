@@ -167,7 +167,7 @@ class UnitData:
         assert self.error_scale is not None
         assert self.precision is not None
         population, column = self.sample.need_population("NestedError"), self.error_scale
-        known, squared = population._header, f"{column}_squared"
+        known, squared = population.header, f"{column}_squared"
 
         def squares(table: Table) -> Array:
             values = table.numbers(squared)
@@ -175,10 +175,10 @@ class UnitData:
             return values[:, None]
 
         if squared in known:
-            return population._means([squared], squares)[:, 0]
+            return population.means([squared], squares)[:, 0]
         scale = self.precision**-0.5
-        if column in known and not population._hides_variation(column, scale, self.area):
-            return population._means([column], lambda t: t.numbers(column)[:, None] ** 2)[:, 0]
+        if column in known and not population.hides_variation(column, scale, self.area):
+            return population.means([column], lambda t: t.numbers(column)[:, None] ** 2)[:, 0]
         raise InputError(
             f"The MSE with error_scale={column!r} needs the population's mean of its square, which "
             f"cannot be had from its mean. Add that as the column {squared!r}, or pass a census of "

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from design_based.errors import counted
-from design_based.estimates import Estimates
+from design_based.estimates import Estimates, row_labels
 from eblup.assessment.against_direct import paired
 from eblup.assessment.diagnostics import diagnose
 from eblup.assessment.quality import Quality
-from eblup.models.periods import row_labels
 from eblup.report import text
 from eblup.report.charts import Chart, direct_charts, embed, intervals_chart
 from eblup.report.choropleth import Choropleth

@@ -5,6 +5,7 @@ import pytest
 import design_based as db
 import eblup
 from design_based.inputs import streamed
+from design_based.rows.stored import StoredRows
 from tests.incomes import CENSUS, FORMULA, LINE, SAMPLE, SURVEY
 
 ROWS = CENSUS.drop(columns="income").sample(frac=1, random_state=1).reset_index(drop=True)
@@ -15,7 +16,7 @@ MODEL = eblup.EmpiricalBest(FORMULA, threshold=LINE, household_size="persons", d
 @pytest.fixture(autouse=True)
 def small_batches_and_never_the_whole(monkeypatch):
     monkeypatch.setattr(streamed, "BATCH_ROWS", 700)
-    monkeypatch.setattr(db.Population, "_whole", property(lambda _: pytest.fail("read whole")))
+    monkeypatch.setattr(StoredRows, "whole", lambda _: pytest.fail("read whole"))
 
 
 @pytest.fixture

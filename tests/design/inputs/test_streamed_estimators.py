@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 import design_based as db
 import eblup
 from design_based.inputs import streamed
+from design_based.rows.stored import StoredRows
 from eblup.cli.commands import app
 from tests.incomes import CENSUS, DRAWN, FORMULA, LINE, SAMPLE
 
@@ -36,7 +37,7 @@ ESTIMATORS = [
 @pytest.fixture(autouse=True)
 def small_batches_and_never_the_whole(monkeypatch):
     monkeypatch.setattr(streamed, "BATCH_ROWS", 700)
-    monkeypatch.setattr(db.Population, "_whole", property(lambda _: pytest.fail("read whole")))
+    monkeypatch.setattr(StoredRows, "whole", lambda _: pytest.fail("read whole"))
 
 
 def agree(fit, folder):

@@ -1,0 +1,1 @@
+"""The rows of a population, held in memory or stored in Parquet, behind one interface."""

@@ -1,0 +1,133 @@
+"""A population in Parquet, which each question reads again in batches."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from design_based.inputs.formula import parse_side
+from design_based.inputs.labels import read_labels
+from design_based.inputs.streamed import ParquetRows, condensed
+from design_based.inputs.table import Array, Table, column_names
+from design_based.inputs.terms import Coding, code_covariates
+from design_based.rows.held import Check, HeldRows, Roles, Rows
+from design_based.rows.summaries import AREA, SIZE, cells, extremes
+
+# Terms that take a centre, knots or levels from all the rows on which they are first evaluated.
+_LEARNS = re.compile(r"\b(center|scale|standardize|poly|bs|cr)\(|\bC\((?!_c\d+_)")
+
+
+@dataclass(frozen=True, eq=False)
+class StoredRows(Rows):
+    """The file's own area `stored[i]` has `stored_sizes[i]` units, in `levels[position[i]]`."""
+
+    file: ParquetRows
+    roles: Roles
+    stored: pd.Index
+    stored_sizes: Array
+    position: Array
+    sized: bool
+
+    @classmethod
+    def scan(cls, file: ParquetRows, roles: Roles, identical: bool) -> "StoredRows":
+        """Find the areas of a file, and their sizes."""
+        area, sized = list(roles.area), []
+
+        def frames() -> Iterator[pd.DataFrame]:
+            for part in _read(file, roles, identical, roles.totals):
+                sized.append(part.has_sizes)
+                labels = part.levels.tolist() if len(area) > 1 else {area[0]: part.levels}
+                yield pd.DataFrame(labels, columns=area).assign(**{AREA: 0, SIZE: part.area_sizes})
+
+        found = condensed(frames(), lambda frame: cells(Table(frame, file.name), area, None))
+        codes, levels = read_labels(Table(found, file.name), area)
+        sizes, position = np.bincount(codes, found[SIZE]), np.arange(len(levels))
+        return cls(levels, file, roles, levels, sizes, position, any(sized), identical=identical)
+
+    @property
+    def header(self) -> Table:
+        return self.file.header
+
+    @cached_property
+    def area_sizes(self) -> Array:
+        return np.bincount(self.position, self.stored_sizes, len(self.levels))
+
+    @property
+    def has_sizes(self) -> bool:
+        return self.sized
+
+    def batches(self, columns: Iterable[str], rows: int | None = None) -> Iterator[HeldRows]:
+        for part in _read(self.file, self.roles, self.identical, columns, rows):
+            if len(part.area):
+                codes = self.position[self.stored.get_indexer(part.levels)]
+                yield replace(part.regrouped(codes, self.levels), sizes_known=self.sizes_known)
+
+    def whole(self) -> HeldRows:
+        return self._whole
+
+    def cells(
+        self, labels: Iterable[str], mean: str | None = None, check: Check = Table.numbers
+    ) -> HeldRows:
+        labels, name = list(labels), self.file.name
+        mean = None if mean in labels else mean
+        frames = (
+            _frame(part) if mean is None else _frame(part).assign(**{mean: check(part.table, mean)})
+            for part in self.batches([*labels, *column_names(mean)])
+        )
+        return self._held(condensed(frames, lambda frame: cells(Table(frame, name), labels, mean)))
+
+    def extremes(self, columns: Iterable[str]) -> HeldRows:
+        frames = map(_frame, self.batches(columns))
+        return self._held(condensed(frames, lambda frame: extremes(Table(frame, self.file.name))))
+
+    def coded(self, text: str) -> tuple[Coding, Array]:
+        name = self.file.name
+        side = parse_side(text, tuple(self.header.frame.columns), name)
+        columns = list(side.columns.values())
+        if any(_LEARNS.search(factor.expr) for term in side.terms for factor in term.factors):
+            return next(self.batches(columns, self.file.count)).coded(text)
+        first = next(self.batches(columns)).table
+        labels = [c for a, c in side.columns.items() if a[1] == "c" or not first.is_numeric(c)]
+        frames = (_frame(part).assign(**{AREA: 0}) for part in self.batches(columns))
+        examples = condensed(frames, lambda frame: cells(Table(frame, name), labels, None))
+        coding = code_covariates(text, Table(examples, name))[0]
+        return coding, self.means(columns, coding.matrix)
+
+    def regrouped(self, codes: Array, levels: pd.Index) -> Self:
+        return replace(self, levels=levels, position=codes[self.position])
+
+    @cached_property
+    def _whole(self) -> HeldRows:
+        return next(self.batches(self.header.frame.columns, self.file.count))
+
+    def _held(self, frame: pd.DataFrame) -> HeldRows:
+        """The rows of a frame that `_frame` laid out."""
+        return HeldRows(
+            self.levels,
+            Table(frame, self.file.name),
+            frame[AREA].to_numpy(),
+            frame[SIZE].to_numpy(),
+            identical=self.identical,
+            sizes_known=self.sizes_known,
+        )
+
+
+def _read(
+    file: ParquetRows,
+    roles: Roles,
+    identical: bool,
+    columns: Iterable[str],
+    rows: int | None = None,
+) -> Iterator[HeldRows]:
+    """Batches, each with only its own areas."""
+    names = [*roles.area, *column_names(roles.size), *columns]
+    roles = replace(roles, totals=tuple(name for name in roles.totals if name in names))
+    return (HeldRows.read(table, roles, identical) for table in file.batches(names, rows))
+
+
+def _frame(part: HeldRows) -> pd.DataFrame:
+    return part.table.frame.assign(**{AREA: part.area, SIZE: part.size})
