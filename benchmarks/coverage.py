@@ -19,12 +19,12 @@ from design_based.inputs.table import Array
 from design_based.intervals import interval
 from design_based.sample import Sample
 from design_based.variance.method import Error, stack_errors
-from eblup.kernels.nested_error import Statistics
-from eblup.models.bayes_fit import FittedBayes, Prior
-from eblup.models.fay_herriot_fit import FittedFayHerriot
-from eblup.models.fitted import Fitted
-from eblup.models.nested_error_fit import FittedNestedError
-from eblup.models.unit_data import UnitData
+from eblup.kernels.unit_statistics import Statistics
+from eblup.models.bayes.fitted import FittedBayes, Prior
+from eblup.models.core.fitted import Fitted
+from eblup.models.core.unit_data import UnitData
+from eblup.models.fay_herriot.fitted import FittedFayHerriot
+from eblup.models.nested_error.fitted import FittedNestedError
 
 LEVEL = 0.95
 PSI = np.repeat([4, 0.6, 0.5, 0.4, 0.1], 3)
@@ -65,7 +65,7 @@ def nested_error(sigma2_u: float, count: int, seed: int) -> tuple[Fit, Array, Ar
     truth += (errors @ member + unseen) / POPULATION
 
     survey = db.Survey(sample.assign(y=y[0]), area="area")
-    data = UnitData(Sample(survey, db.Population(census, area="area"), "mean"), "y ~ x", None)
+    data = UnitData.read(Sample(survey, db.Population(census, area="area"), "mean"), "y ~ x", None)
     z = np.stack(np.broadcast_arrays(1.0, sample["x"].to_numpy(), y), axis=2) @ data.transform
     means = member.T @ z / SIZES[:, None]
     centred, n = z - means[:, area], np.tile(SIZES.astype(float), (count, 1))
@@ -79,9 +79,7 @@ def nested_error(sigma2_u: float, count: int, seed: int) -> tuple[Fit, Array, Ar
 
 
 def analytic(fitted: Fitted) -> tuple[Array, Error]:
-    return fitted.evaluation().estimate, fitted.with_limits(
-        fitted.analytic_error(fitted.mse_terms())
-    )
+    return fitted.evaluation().estimate, fitted.with_limits(fitted.analytic_error())
 
 
 def contenders(

@@ -59,6 +59,7 @@ class Estimates:
     _ceiling: Array | None = None
     _by_design: bool = True
     _additive: bool = True
+    _rows: str = "areas"  # or "regions"; or "periods", where each of either has several rows
 
     def summary(self) -> str:
         """A few lines on the fit, its precision, its flags and its warnings."""

@@ -55,6 +55,9 @@ _WARNINGS = {
     "mse_uncorrected": (
         "A bias correction would have left no positive MSE in {areas}, so it was not applied there."
     ),
+    "undefined_mse": (
+        "The indicator had no value in some simulated populations of {areas}, so there is no MSE."
+    ),
     "bias_not_detected": (
         "The squared bias was estimated at or below 0, so the MSE of {areas} is the variance "
         "alone. The sample is too noisy to show a bias; there may still be one."

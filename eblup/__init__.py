@@ -19,40 +19,40 @@ if TYPE_CHECKING:
     from eblup.files.results import load as load
     from eblup.files.results import save as save
     from eblup.files.tables import write_table as write_table
-    from eblup.models.bayes import BayesFayHerriot as BayesFayHerriot
-    from eblup.models.bayes import BayesNestedError as BayesNestedError
-    from eblup.models.bayes_results import BayesEstimates as BayesEstimates
-    from eblup.models.empirical_best import EmpiricalBest as EmpiricalBest
-    from eblup.models.fay_herriot import FayHerriot as FayHerriot
-    from eblup.models.fuller_harter import FullerHarter as FullerHarter
-    from eblup.models.nested_error import NestedError as NestedError
-    from eblup.models.nonparametric_bootstrap import (
+    from eblup.models.bayes.model import BayesFayHerriot as BayesFayHerriot
+    from eblup.models.bayes.model import BayesNestedError as BayesNestedError
+    from eblup.models.core.bootstrap import ParametricBootstrap as ParametricBootstrap
+    from eblup.models.core.posterior import BayesEstimates as BayesEstimates
+    from eblup.models.core.results import ConvergenceError as ConvergenceError
+    from eblup.models.core.results import ModelEstimates as ModelEstimates
+    from eblup.models.empirical_best.model import EmpiricalBest as EmpiricalBest
+    from eblup.models.fay_herriot.model import FayHerriot as FayHerriot
+    from eblup.models.fuller_harter.model import FullerHarter as FullerHarter
+    from eblup.models.nested_error.model import NestedError as NestedError
+    from eblup.models.spatial.model import SpatialFayHerriot as SpatialFayHerriot
+    from eblup.models.spatial.panel import SpatioTemporalFayHerriot as SpatioTemporalFayHerriot
+    from eblup.models.spatial.resampling import (
         NonparametricBootstrap as NonparametricBootstrap,
     )
-    from eblup.models.parametric_bootstrap import ParametricBootstrap as ParametricBootstrap
-    from eblup.models.results import ConvergenceError as ConvergenceError
-    from eblup.models.results import ModelEstimates as ModelEstimates
-    from eblup.models.spatial import SpatialFayHerriot as SpatialFayHerriot
-    from eblup.models.spatio_temporal import SpatioTemporalFayHerriot as SpatioTemporalFayHerriot
     from eblup.report.page import write_report as write_report
 
 __version__ = "0.1.0"
 
 _MODULES = {
-    "BayesEstimates": "models.bayes_results",
-    "BayesFayHerriot": "models.bayes",
-    "BayesNestedError": "models.bayes",
-    "ConvergenceError": "models.results",
-    "EmpiricalBest": "models.empirical_best",
-    "FayHerriot": "models.fay_herriot",
-    "FullerHarter": "models.fuller_harter",
-    "ModelEstimates": "models.results",
-    "NestedError": "models.nested_error",
-    "NonparametricBootstrap": "models.nonparametric_bootstrap",
-    "ParametricBootstrap": "models.parametric_bootstrap",
+    "BayesEstimates": "models.core.posterior",
+    "BayesFayHerriot": "models.bayes.model",
+    "BayesNestedError": "models.bayes.model",
+    "ConvergenceError": "models.core.results",
+    "EmpiricalBest": "models.empirical_best.model",
+    "FayHerriot": "models.fay_herriot.model",
+    "FullerHarter": "models.fuller_harter.model",
+    "ModelEstimates": "models.core.results",
+    "NestedError": "models.nested_error.model",
+    "NonparametricBootstrap": "models.spatial.resampling",
+    "ParametricBootstrap": "models.core.bootstrap",
     "Quality": "assessment.quality",
-    "SpatialFayHerriot": "models.spatial",
-    "SpatioTemporalFayHerriot": "models.spatio_temporal",
+    "SpatialFayHerriot": "models.spatial.model",
+    "SpatioTemporalFayHerriot": "models.spatial.panel",
     "smooth_variances": "assessment.smoothing",
     "write_table": "files.tables",
     "Diagnostics": "assessment.diagnostics",

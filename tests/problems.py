@@ -5,7 +5,7 @@ import pandas as pd
 
 import design_based as db
 import eblup
-from eblup.kernels.nested_error import Statistics
+from eblup.kernels.unit_statistics import Statistics
 
 
 def area_table(seed=0, areas=24, unsampled=(3, 17), sd_u=1.5):

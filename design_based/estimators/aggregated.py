@@ -52,6 +52,8 @@ class Aggregated(Estimator):
     estimator: Estimator
     regions: str | ByLabel | None
 
+    _rows = "regions"
+
     def __post_init__(self) -> None:
         check_estimator("estimator", self.estimator)
 

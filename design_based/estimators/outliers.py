@@ -71,7 +71,7 @@ class WithOutliers(Estimator):
         """The population less the marked units, in its sizes and in the means of its columns."""
         rows = population._rows.whole()
         table, units = rows.table, sample.table.rows(marked)
-        row = self._rows(rows, units, sample.area[marked])
+        row = self._places(rows, units, sample.area[marked])
         taken = np.bincount(row, minlength=len(table))
         size = rows.size - taken
         if (size < 0).any():
@@ -101,7 +101,7 @@ class WithOutliers(Estimator):
             identical=population.identical,
         )
 
-    def _rows(self, population: HeldRows, units: Table, area: Array) -> Array:
+    def _places(self, population: HeldRows, units: Table, area: Array) -> Array:
         """Each marked unit's row in the population."""
         table, key, own = population.table, population.area, area
         if columns := column_names(self.match_on):

@@ -1,7 +1,7 @@
 """What every estimator is, design-based or model."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -36,6 +36,8 @@ class Estimator(ABC):
     >>> YieldPerHectare().fit(db.Survey(farms, area="area")).table["estimate"].tolist()
     [3.0, 2.0]
     """
+
+    _rows: ClassVar[str] = "areas"  # what the rows of its result are
 
     @abstractmethod
     def plan(self, sample: Sample, target: str) -> Plan:
@@ -77,7 +79,8 @@ class Estimator(ABC):
             notes=sample.notes,
             sizes=mean_sizes(sample, evaluation) if additive else None,
         )
-        return Estimates(**fields, estimator=repr(self), target=target, _additive=self._additive)
+        fields |= {"_additive": self._additive, "_rows": self._rows}
+        return Estimates(**fields, estimator=repr(self), target=target)
 
     @property
     def _additive(self) -> bool:

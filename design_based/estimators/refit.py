@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from design_based.plan import Evaluation, Plan
 from design_based.sample import Sample
 from design_based.totals import Totals
 
+AnyPlan = TypeVar("AnyPlan", bound=Plan)
+
 _UNIT = "_drawn_unit"
 
 
@@ -23,7 +26,7 @@ def first_draws(sample: Sample) -> Array:
     return ~sample.table.column(_UNIT).duplicated().to_numpy()
 
 
-def refitting(estimator: Estimator, sample: Sample, target: str, plan: Plan) -> Plan:
+def refitting(estimator: Estimator, sample: Sample, target: str, plan: AnyPlan) -> AnyPlan:
     """Extend a plan that holds for the sample alone: on any other, the estimator starts afresh.
 
     That costs a whole fit for each replicate. One whose inputs the estimator refuses gives NaN.

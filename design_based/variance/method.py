@@ -21,7 +21,8 @@ class Error:
     `df` is the degrees of freedom of an interval. `binomial` marks design variances of an area's
     own sample, for which the interval of a proportion is Wilson's. `pivot` gives, for a level,
     an interval that is not `± t √mse`: both limits as multiples of √mse from the estimate, NaN
-    where there are none.
+    where there are none. `loadings` L (areas, k) are about the first sample's area means, whose
+    errors have the covariance LL'.
     """
 
     mse: Array
@@ -33,6 +34,7 @@ class Error:
     columns: dict[str, Array] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     pivot: Callable[[float], Array] | None = None
+    loadings: Array | None = None
 
 
 NOT_COMPUTED = Error(np.array(np.nan), "not computed")

@@ -74,6 +74,7 @@ def aggregate(
         sizes=None if grouping.known_sizes is None else by.sum(grouping.known_sizes),
     )
     fields["warnings"] = tuple(dict.fromkeys([*result.warnings, *fields["warnings"]]))
+    fields["_rows"] = "periods" if result._rows == "periods" else "regions"
     return Estimates(**fields, estimator=f"aggregate({result.estimator})", target=result.target)
 
 
@@ -90,7 +91,7 @@ def _mse_of_sums(grouping: Grouping, weights: Array, mse: Array) -> Array:
             (1, shared["loadings"]),
             (-1, shared.get("negative_loadings", np.empty((len(mse), 0)))),
         ]
-        variance = sum(sign * (part**2).sum(axis=1) for sign, part in parts)
+        variance = np.sum([sign * (part**2).sum(axis=1) for sign, part in parts], axis=0)
     # A simulated MSE may by chance fall below the part that is shared. That part then shrinks with
     # it, so that no correlation exceeds 1.
     over = variance > known

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from design_based.plots import literal
-from eblup.models.normality import normal_scores
+from eblup.models.core.normality import normal_scores
 
 Drawn = Mapping[str, Any]
 _WIDTH, _HEIGHT = 4.8, 3.8

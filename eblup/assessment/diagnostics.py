@@ -116,7 +116,9 @@ def diagnose(
     found, evidence = Findings(), getattr(result, "_evidence", {})
     if "residual" in evidence:
         _check_model(result, evidence, neighbours, found)
-    elif neighbours is not None:
+    elif hasattr(result, "params"):
+        found.notes.append("This result keeps no residuals, so its model was not checked.")
+    if "residual" not in evidence and neighbours is not None:
         found.notes.append("Moran's I needs a model's area residuals, which this result lacks.")
 
     pairs = against_direct.paired(result, direct, evidence.get("size"))
@@ -146,7 +148,7 @@ def _check_model(
     result: Any, evidence: Mapping[str, Array], neighbours: Any, found: Findings
 ) -> None:
     from eblup.assessment import covariates, residuals
-    from eblup.models.neighbours import read_neighbours
+    from eblup.models.core.neighbours import read_neighbours
 
     areas = pd.Index(result.table["area"], tupleize_cols=False)
     weights = None if neighbours is None else read_neighbours(neighbours, areas, found.notes)

@@ -1,4 +1,4 @@
-"""Checks of a model's residuals. `eblup.models.evidence` describes the arrays."""
+"""Checks of a model's residuals. `eblup.models.core.residuals` describes the arrays."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,9 +10,9 @@ from scipy import sparse, stats
 
 from design_based.inputs.table import Array
 from eblup.assessment.findings import FEWEST_AREAS, Findings, named
-from eblup.models.evidence import ALONE
-from eblup.models.neighbours import row_standardised
-from eblup.models.normality import Normality, normality
+from eblup.models.core.neighbours import row_standardised
+from eblup.models.core.normality import Normality, normality
+from eblup.models.core.residuals import ALONE
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,6 @@
 import keyword
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,17 @@ import pandas as pd
 from design_based.errors import EstimationWarning, InputError, check_choice, listing, warn
 from design_based.inputs.formula import ALIAS, Side, parse_side, split_formula
 from design_based.inputs.table import column_names
+from design_based.inputs.terms import Coding
 from design_based.population import Population
 from design_based.survey import Survey
-from eblup.assessment.subsets import Subsets, columns_of_terms, of_areas, of_units
-from eblup.models.fay_herriot import FayHerriot
-from eblup.models.nested_error import NestedError
-from eblup.models.results import ConvergenceError
+from eblup.models.core.model import Model, Subsets
+from eblup.models.core.results import ConvergenceError
 
 _COLUMNS = ["formula", "step", "change", "parameters", "llf", "aic", "bic"]
 
 
 def select_covariates(
-    model: FayHerriot | NestedError,
+    model: Any,
     data: Any,
     population: Population | None = None,
     *,
@@ -61,6 +59,7 @@ def select_covariates(
     Examples
     --------
     >>> import pandas as pd
+    >>> from eblup import FayHerriot
     >>> areas = pd.DataFrame({"area": range(8), "x": range(8), "z": [0, 1, 1, 0] * 2, "v": 0.5})
     >>> areas["y"] = [1, 1, 5, 5, 9, 9, 13, 13]
     >>> tried = select_covariates(FayHerriot("y ~ x + z"), areas, area="area", variance="v")
@@ -75,7 +74,7 @@ def select_covariates(
         {"area": area, "variance": variance, "se": se, "effective_n": effective_n, "n": n},
     )
     side, left = subsets.coding.side, split_formula(model.formula)[0]
-    columns = columns_of_terms(subsets.coding)
+    columns = _columns_of_terms(subsets.coding)
     names = {term: _written(side, term) for term in columns if str(term) != "1"}
     fixed = _kept(keep, side, names)
     tried: dict[frozenset[Any], dict[str, Any]] = {}
@@ -86,7 +85,7 @@ def select_covariates(
                 j for term in columns if term in terms or term not in names for j in columns[term]
             ]
             formula = f"{left} ~ {' + '.join(names[t] for t in names if t in terms) or 1}"
-            llf, count = subsets.llf(kept), len(kept) + subsets.components
+            llf, count = subsets.llf(kept), len(kept) + subsets.variances
             if np.isnan(llf):
                 raise ConvergenceError(f"{formula!r} did not converge. Look for gross outliers.")
             aic, bic = (count * k - 2 * llf for k in (2, np.log(subsets.observations)))
@@ -114,12 +113,12 @@ def select_covariates(
 def _subsets(
     model: Any, data: Any, population: Population | None, columns: dict[str, Any]
 ) -> Subsets:
-    if type(model) not in (FayHerriot, NestedError):
+    if not isinstance(model, Model):
         raise InputError(
             f"select_covariates takes a FayHerriot or a NestedError that is not yet fitted, not a "
             f"{type(model).__name__}."
         )
-    if isinstance(data, Survey) or isinstance(model, NestedError):
+    if isinstance(data, Survey) or not hasattr(model, "fit_areas"):
         given = [name for name, column in columns.items() if column is not None]
         if given:
             raise InputError(f"{given[0]}= is for FayHerriot on a table of areas. Leave it out.")
@@ -130,9 +129,7 @@ def _subsets(
     # What the whole model's own fit warns of, such as sigma2_u at 0, does not bear on the choice.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EstimationWarning)
-        if isinstance(model, NestedError):
-            return of_units(replace(model, method="ml"), data, population)
-        return of_areas(replace(model, method="ml"), data, population, columns)
+        return model._subsets(data, population, **columns)
 
 
 def _written(side: Side, term: Any) -> str:
@@ -165,3 +162,21 @@ def _kept(keep: str | Sequence[str], side: Side, names: dict[Any, str]) -> set[A
 def _is_hierarchical(terms: frozenset[Any], candidates: dict[Any, str]) -> bool:
     absent = [set(term.factors) for term in candidates if term not in terms]
     return not any(factors < set(term.factors) for term in terms for factors in absent)
+
+
+def _columns_of_terms(coding: Coding) -> dict[Any, list[int]]:
+    """The columns of each term, if dropping a term leaves the others' columns as they are."""
+    terms = list(coding.side.terms)
+    present = {frozenset(term.factors) for term in terms}
+    if "1" not in map(str, terms):
+        raise InputError("Covariates are selected beside an intercept. Remove the '- 1' or '0 +'.")
+    for term in terms:
+        factors = frozenset(term.factors)
+        if len(factors) > 1 and any(factors - {f} not in present for f in factors):
+            raise InputError(
+                f"The interaction {coding.side.restore(term)!r} needs its lower terms among the "
+                "candidates. Write it with '*' in place of ':'."
+            )
+    if coding.spec is None:
+        return {term: [j] for j, term in enumerate(terms)}
+    return {term: list(coding.spec.term_indices[term]) for term in terms}

@@ -104,8 +104,11 @@ def _stage_weights(
 def _scores(comparisons: list[db.Comparison]) -> str:
     """A table of the errors on the first sample, and over all of them."""
     summaries = [comparison.summary() for comparison in comparisons]
-    rmse = (sum(summary["rmse_common"] ** 2 for summary in summaries) / len(summaries)) ** 0.5
-    coverage = sum(summary["coverage"] for summary in summaries) / len(summaries)
+    rmse = (
+        pd.concat([summary["rmse_common"] ** 2 for summary in summaries], axis=1).mean(axis=1)
+        ** 0.5
+    )
+    coverage = pd.concat([summary["coverage"] for summary in summaries], axis=1).mean(axis=1)
     lines = [
         f"{'This sample':>44}{f'{len(summaries)} samples':>22}",
         f"{'Estimator':<16}Areas   Bias  RMSE  Coverage        RMSE  Coverage",

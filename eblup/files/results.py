@@ -6,26 +6,26 @@ import math
 import os
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import eblup
 from design_based.errors import InputError
 from design_based.estimates import Estimates
 from design_based.inputs.table import Array
 from eblup.files.values import UnknownPart, decode, encode
 from eblup.files.writing import check_destination, write_atomically
-from eblup.models.bayes_results import BayesEstimates
-from eblup.models.results import ModelEstimates
 
-FORMAT = 1
-# A new kind of result needs only its line here. A new field needs a default, for older files.
-_CLASSES: dict[str, type] = {
-    "Estimates": Estimates,
-    "ModelEstimates": ModelEstimates,
-    "BayesEstimates": BayesEstimates,
+FORMAT = 2
+# Any kind of result that the package exports can be saved. A new field needs a default.
+_CLASSES: dict[str, type] = {"Estimates": Estimates} | {
+    name: kind
+    for name in eblup.__all__
+    if name.endswith("Estimates") and issubclass(kind := getattr(eblup, name), Estimates)
 }
 _KIND = "eblup result"
 _CONTENTS = "result.json"
@@ -128,7 +128,15 @@ def _read(archive: zipfile.ZipFile, path: Path) -> Estimates:
     result = decode(contents["result"], lambda number: _array(take(f"{number}.npy")), _CLASSES)
     if type(result) not in _CLASSES.values() or not isinstance(result.table, pd.DataFrame):
         raise ValueError("it holds no result")
-    return result
+    return _from_format_1(result) if contents["format"] == 1 else result
+
+
+def _from_format_1(result: Estimates) -> Estimates:
+    """Format 1 said what the rows are only through the text of the estimator."""
+    if "SpatioTemporalFayHerriot(" in result.estimator:
+        return replace(result, _rows="periods")
+    regions = any(call in result.estimator for call in ("aggregate(", "Aggregated("))
+    return replace(result, _rows="regions" if regions else "areas")
 
 
 def _array(content: bytes) -> Array:

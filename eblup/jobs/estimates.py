@@ -9,12 +9,12 @@ import design_based as db
 import eblup
 from design_based.errors import InputError
 from design_based.estimators.protocol import check_options
-from design_based.inputs.formula import split_formula
 from design_based.variance.support import BIAS_LEFT_OUT
 from eblup.jobs.inputs import Inputs
 from eblup.jobs.objects import build, error_method, without
 from eblup.jobs.section import Section
 from eblup.jobs.sources import AREA_COLUMNS, AreaSource, SampleSource, side_table
+from eblup.models.core.model import Model
 
 Source = SampleSource | AreaSource
 
@@ -55,7 +55,9 @@ class Task:
             section.get("exceeds", float, None),
             section.get("ranks", bool, False),
         )
-        has_posterior = section.get("type", str).startswith("Bayes") and "benchmark" not in section
+        has_posterior = (
+            getattr(self.estimator, "_has_posterior", False) and "benchmark" not in section
+        )
         if (self.exceeds is not None or self.ranks) and not has_posterior:
             raise section.error("exceeds and ranks need a Bayesian model, and no benchmark.")
         self.seed = inputs.defaults["seed"]
@@ -83,15 +85,8 @@ class Task:
 
     def direct(self, source: Source, result: db.Estimates) -> db.Estimates | None:
         """The direct estimates that a model of units is checked against, if they can be had."""
-        if isinstance(source, SampleSource) and isinstance(result, eblup.ModelEstimates):
-            formula = getattr(self.estimator, "formula", None)
-            y = split_formula(formula)[0] if formula else self.estimator.y
-            direct: db.Estimator = db.Direct(y)
-            if isinstance(self.estimator, eblup.EmpiricalBest):
-                shared = ("indicator", "threshold", "median_share", "household_size")
-                direct = db.DirectIndicator(
-                    y, **{key: getattr(self.estimator, key) for key in shared}
-                )
+        if isinstance(source, SampleSource) and isinstance(self.estimator, Model):
+            direct = self.estimator._baseline()
             with suppress(InputError):
                 return source.fit(direct, {}, target=result.target, level=result.level)
         return None
@@ -133,11 +128,6 @@ class Task:
             return source.fit(db.Aggregated(self.estimator, self.aggregate), {}, **self.options)
         model, column = self.estimator, self.aggregate
         # A region's Gini coefficient is no mean of its areas'.
-        if (
-            isinstance(model, eblup.EmpiricalBest)
-            and isinstance(source, SampleSource)
-            and not result._additive
-        ):
-            data = source.survey, source.population, [model.indicator]
-            return model.fit_many(*data, regions=column, **self.options)[model.indicator, column]
+        if isinstance(model, Model) and isinstance(source, SampleSource) and not result._additive:
+            return model._fit_regions(source.survey, source.population, str(column), **self.options)
         return eblup.aggregate(result, source.regions(self.aggregate))

@@ -1,7 +1,7 @@
 """The tables that a job names, each read for just the columns that the job uses."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,19 +17,27 @@ from eblup.files.delimited import Kind
 from eblup.files.header import same_name
 from eblup.files.opening import READING_OPTIONS, TableFile, open_table
 from eblup.jobs.section import Section
+from eblup.models.core.model import Use
 
 FILE_KEYS = ("file", *READING_OPTIONS)
 POPULATION_KEYS = (*FILE_KEYS, "size", "totals", "identical", "means_only", "stream")
 
-# What the options that name columns want them for.
+# What the options that name columns want them for, outside the models, which declare their own.
 _NUMBERS = (
-    "auxiliary", "columns", "current", "error_scale", "fpc", "outliers", "se", "size", "totals",
-    "variance", "weights", "n", "effective_n", "household_size",
+    "auxiliary", "columns", "current", "fpc", "outliers", "se", "size", "totals", "variance",
+    "weights", "n", "effective_n", "household_size",
 )  # fmt: skip
 _CODES = ("area", "psu", "ssu", "strata", "unit", "regions")
 _CATEGORIES = ("by", "groups", "match_on", "period", "pool", "status", "time")
+_USES = {
+    "formula": Use("formula"),
+    **dict.fromkeys(("y", "covariates"), Use("outcome")),
+    **dict.fromkeys(_NUMBERS, Use("number")),
+    **dict.fromkeys(_CODES, Use("code")),
+    **dict.fromkeys(_CATEGORIES, Use("category")),
+}
+_KINDS = {"number": Kind.NUMBER, "code": Kind.AREA, "category": Kind.CATEGORY}
 _NOT_COLUMNS = {"pool": ("all", "strata"), "variance": ("analytic",)}
-_COMPANIONS = {"auxiliary": "_sqrt", "error_scale": "_squared"}
 
 
 @dataclass(eq=False)
@@ -54,30 +62,24 @@ class Inputs:
     def notes(self) -> list[str]:
         return [*(note for file in self._files for note in file.notes), *self.remarks]
 
-    def use(self, options: dict[str, Any]) -> None:
-        """Note the columns that some options name."""
+    def use(self, options: dict[str, Any], uses: Mapping[str, Use] | None = None) -> None:
+        """Note the columns that some options name, by a model's `uses` or else by their keys."""
         for key, value in options.items():
             names = [name for name in column_names(value) if isinstance(name, str)]
             names = [name for name in names if name not in _NOT_COLUMNS.get(key, ())]
-            if key == "formula" and names:
+            kind, suffix = (_USES if uses is None else uses).get(key, (None, ""))
+            if kind == "formula" and names:
                 outcome, _, terms = names[0].rpartition("~")
                 self._expressions.append((covariate_kinds, terms))
                 self.use({"y": outcome.strip() or None})
-            elif key in ("y", "covariates"):
+            elif kind == "outcome":
                 self._expressions += [(outcome_kinds, name) for name in names]
             elif key == "columns" and isinstance(value, str):
                 self._patterns.append(value)
-            elif key in _NUMBERS + _CODES + _CATEGORIES:
-                kind = (
-                    Kind.NUMBER
-                    if key in _NUMBERS
-                    else Kind.AREA
-                    if key in _CODES
-                    else Kind.CATEGORY
-                )
-                self._kinds = dict.fromkeys(names, kind) | self._kinds
-            if key in _COMPANIONS:
-                self._optional |= {name + _COMPANIONS[key]: Kind.NUMBER for name in names}
+            elif kind in _KINDS:
+                self._kinds = dict.fromkeys(names, _KINDS[kind]) | self._kinds
+            if suffix:
+                self._optional |= {name + suffix: Kind.NUMBER for name in names}
 
     def open(self, section: Section, column: str) -> TableFile:
         """Open the file that a section names."""

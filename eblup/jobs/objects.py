@@ -10,6 +10,7 @@ from design_based.errors import InputError, listing, suggestion
 from design_based.variance.method import ErrorMethod, Mse
 from eblup.jobs.inputs import Inputs
 from eblup.jobs.section import Section
+from eblup.models.core.model import Use
 
 # These take Python objects, which a file cannot give.
 _PYTHON_ONLY = ("Estimator", "Statistic", "executor")
@@ -40,7 +41,8 @@ def build(
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in section:
             raise section.error(f"{name} needs {key!r}. Add it.")
-    inputs.use(section.pick(parameters))
+    uses = getattr(classes[name], "_uses", None)
+    inputs.use(section.pick(parameters), uses)
 
     def option(key: str, value: Any) -> Any:
         if isinstance(value, list):
@@ -48,7 +50,8 @@ def build(
         if isinstance(value, dict) and "type" in value:
             inner = ErrorMethod if key == "variance" else db.Estimator
             return build(section.within(key, value), inner, inputs, tables)
-        if isinstance(value, dict) and "file" in value and tables is not None:
+        is_table = uses is None or uses.get(key) == Use("table")
+        if is_table and isinstance(value, dict) and "file" in value and tables is not None:
             return tables(section.within(key, value))
         return value
 

@@ -11,7 +11,8 @@ class Components(NamedTuple):
     """Estimated variance components θ for B problems.
 
     `theta` and `bias` are (B, k), and `covariance` (B, k, k). `path` is (B, steps + 1, k + 1): θ
-    and the deviance at each step, as far as `steps` says. A moment estimator has no path.
+    and the deviance at each step, as far as `steps` says. `terms` (B, 3) are those of the
+    likelihood at θ. A moment estimator has neither.
     """
 
     theta: Array
@@ -20,6 +21,7 @@ class Components(NamedTuple):
     converged: Array
     steps: Array | None = None
     path: Array | None = None
+    terms: Array | None = None
 
 
 def invert(matrices: Array) -> Array:

@@ -18,6 +18,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from eblup.kernels.regression import Components, invert
+from eblup.kernels.unbatched import compiled
+
 Terms = Callable[[Array, Any], Array]
 
 MAX_STEPS = 100
@@ -32,12 +35,13 @@ _NEAR = 1.0
 class Solution(NamedTuple):
     """The maximum for one problem.
 
-    `deviance` is the sum of the terms. `information` is the expected information of the full
+    `deviance` is the sum of the `terms`. `information` is the expected information of the full
     likelihood, and `bias` that of θ̂ to order 1/m, which is 0 for REML (Datta and Lahiri 2000).
     `path` holds θ and the deviance at the start and after each of the `steps`.
     """
 
     theta: Array
+    terms: Array
     deviance: Array
     converged: Array
     information: Array
@@ -110,6 +114,7 @@ def maximise(
     k = grid.shape[1]
     nothing = Solution(
         theta=jnp.full(k, jnp.nan),
+        terms=jnp.full(3, jnp.nan),
         deviance=jnp.array(jnp.inf),
         converged=jnp.array(False),
         information=jnp.eye(k),
@@ -168,8 +173,23 @@ def climb(
     else:
         information = -end.hessian[0] / 2
         bias = (1 - restricted) * _solve(information, end.gradient[1] / 2)
-    deviance = counted @ end.terms
-    return Solution(end.theta, deviance, length < _CONVERGED, information, bias, steps, path)
+    deviance, converged = counted @ end.terms, length < _CONVERGED
+    return Solution(end.theta, end.terms, deviance, converged, information, bias, steps, path)
+
+
+def as_components(found: Any) -> Components:
+    """A batch of solutions as a record of the fits."""
+    covariance = invert(found.information)
+    return Components(
+        found.theta, covariance, found.bias, found.converged, found.steps, found.path, found.terms
+    )
+
+
+def terms_at(terms: Terms, components: Components, data: Callable[[], Any]) -> Any:
+    """The terms at the first θ of a batch: as scoring left them, or else from the `data`."""
+    if components.terms is not None:
+        return components.terms[0]
+    return compiled(terms)(components.theta[0], jax.tree.map(lambda array: array[0], data()))
 
 
 def _differentiate(terms: Terms, data: Any, theta: Array) -> _Point:

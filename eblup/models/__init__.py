@@ -1,1 +1,1 @@
-"""The mixed models: tables in, kernels called, results out."""
+"""The models: the frame in `core`, and a folder for each family."""

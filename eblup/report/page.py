@@ -157,10 +157,10 @@ def _add_maps(
         return pd.Index(part.table["area"], tupleize_cols=False)
 
     def aggregated(part: Chapter) -> bool:
-        return any(call in part.result.estimator for call in ("aggregate(", "Aggregated("))
+        return part.result._rows == "regions"
 
     for part in chapters:
-        if "SpatioTemporalFayHerriot(" in part.result.estimator:
+        if part.result._rows == "periods":
             part.map_remark = "There is no map, since each area has several periods."
     chapters = [part for part in chapters if not part.map_remark]
     if not chapters:

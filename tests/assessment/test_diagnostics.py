@@ -14,7 +14,7 @@ from statsmodels.stats.outliers_influence import variance_inflation_factor
 import design_based as db
 import eblup
 from benchmarks.diagnostics import area_level, rates, ring, unit_level
-from eblup.models.neighbours import read_neighbours
+from eblup.models.core.neighbours import read_neighbours
 from tests.synthetic import POPULATION, SAMPLE, fit_quietly, survey_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::design_based.EstimationWarning")

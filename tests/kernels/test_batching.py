@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from eblup.kernels import fay_herriot, fay_herriot_likelihood, nested_error, nested_error_likelihood
 from eblup.kernels.batching import area_bucket
+from eblup.models.fay_herriot import kernel as fay_herriot
+from eblup.models.nested_error import kernel as nested_error
 from tests.problems import (
     area_table,
     assert_same,
@@ -46,7 +47,7 @@ def test_a_batch_of_unit_problems_equals_single_fits(method):
 
 def test_many_sizes_of_problem_share_one_trace(monkeypatch):
     traces = []
-    for module in (fay_herriot_likelihood, nested_error_likelihood):
+    for module in (fay_herriot, nested_error):
 
         def counting(*arguments, maximise=module.maximise):
             traces.append(arguments[0])

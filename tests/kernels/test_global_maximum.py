@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from eblup.kernels import fay_herriot, nested_error
+from eblup.models.fay_herriot import kernel as fay_herriot
+from eblup.models.nested_error import kernel as nested_error
 from tests.problems import unit_statistics
 
 

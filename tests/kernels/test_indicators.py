@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
-from eblup.kernels.indicators import BoxCox, Identity, Log
+from eblup.kernels.transforms import BoxCox, Identity, Log
 
 LINE = 600.0
 # The last two put much of the distribution at the least income.

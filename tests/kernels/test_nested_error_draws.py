@@ -1,8 +1,8 @@
 import numpy as np
 from scipy.stats import ks_2samp
 
-from eblup.kernels.nested_error import fit
-from eblup.kernels.nested_error_draws import draw_statistics
+from eblup.kernels.unit_statistics import draw_statistics
+from eblup.models.nested_error.kernel import fit
 from tests.problems import design_matrix, unit_statistics, units
 
 

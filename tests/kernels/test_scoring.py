@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from eblup.kernels import fay_herriot_likelihood, nested_error_likelihood, scoring
+from eblup.kernels import scoring
+from eblup.models.fay_herriot import kernel as fay_herriot
+from eblup.models.nested_error import kernel as nested_error
 from tests import dense
 from tests.problems import area_table, design_matrix, unit_statistics, units
 
@@ -13,17 +15,17 @@ from tests.problems import area_table, design_matrix, unit_statistics, units
 def area_problem():
     table = area_table(unsampled=())
     x, y, psi = design_matrix(table, "x"), table["y"].to_numpy(), table["v"].to_numpy()
-    data = fay_herriot_likelihood.Areas(np.vstack([x.T, y]), psi, np.ones(24), np.zeros(5), 0, 0)
-    return fay_herriot_likelihood.terms, data, dense.fay_herriot(x, y, psi), np.array([0.8])
+    data = fay_herriot.Areas(np.vstack([x.T, y]), psi, np.ones(24), np.zeros(5), 0, 0)
+    return fay_herriot.terms, data, dense.fay_herriot(x, y, psi), np.array([0.8])
 
 
 def unit_problem():
     sample, _ = units()
     x, (y, area, k) = design_matrix(sample, "x"), (sample[c].to_numpy() for c in ("y", "area", "k"))
     _, weight, means, within = (array[0] for array in unit_statistics(x, y[None], area, 14, k))
-    data = nested_error_likelihood.Areas(means.T, weight, within, np.zeros(5), len(y), 0)
+    data = nested_error.Areas(means.T, weight, within, np.zeros(5), len(y), 0)
     model = dense.nested_error(x, y, area, 14, k)
-    return nested_error_likelihood.terms, data, model, np.array([0.8, 1.7])
+    return nested_error.terms, data, model, np.array([0.8, 1.7])
 
 
 @pytest.mark.parametrize("problem", [area_problem, unit_problem])

@@ -9,7 +9,7 @@ import pytest
 
 import design_based as db
 import eblup
-from eblup.kernels.small_steps import stepwise
+from eblup.kernels.unbatched import compiled
 from tests.problems import area_table, assert_same, fit_areas
 from tests.synthetic import POPULATION, SAMPLE, fit_quietly, survey_of
 
@@ -19,12 +19,12 @@ def test_the_users_settings_make_no_difference():
     with jax.default_matmul_precision("F32_F32_F32"), jax.transfer_guard("disallow"):
         assert_same(fit_areas(area_table()), expected, rtol=1e-14)
         x = np.full((2, 2), 1 + 1e-12)
-        assert stepwise(jnp.matmul)(x, x) == pytest.approx(x @ x, rel=1e-15, abs=0)
+        assert compiled(jnp.matmul)(x, x) == pytest.approx(x @ x, rel=1e-15, abs=0)
 
 
 def test_kernels_are_compiled_although_the_user_turned_that_off():
     with jax.disable_jit():
-        assert stepwise(lambda x: isinstance(x, jax.core.Tracer))(1.0)
+        assert compiled(lambda x: isinstance(x, jax.core.Tracer))(1.0)
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")

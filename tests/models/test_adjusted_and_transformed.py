@@ -8,10 +8,10 @@ from scipy.optimize import minimize_scalar
 import design_based as db
 import eblup
 from design_based.inputs.basis import Basis
-from eblup.kernels import fay_herriot as kernel
 from eblup.kernels.transforms import TRANSFORMS
-from eblup.models.fay_herriot_fit import FittedFayHerriot
-from eblup.models.transformed_fit import FittedTransformed
+from eblup.models.fay_herriot import kernel
+from eblup.models.fay_herriot.fitted import FittedFayHerriot
+from eblup.models.fay_herriot.transformed import FittedTransformed
 from tests.dense import MixedModel
 from tests.problems import area_table, assert_same, design_matrix, fit_areas
 from tests.synthetic import POPULATION, SAMPLE, fit_quietly, survey_of

@@ -9,7 +9,7 @@ from scipy.special import ndtr
 import design_based as db
 import eblup
 from eblup import EmpiricalBest, NestedError, ParametricBootstrap
-from eblup.models import empirical_best_simulation
+from eblup.models.empirical_best import simulation as empirical_best_simulation
 from tests.incomes import CENSUS, DRAWN, FORMULA, LINE, POPULATION, SAMPLE, SURVEY, plain
 
 MODEL = EmpiricalBest(FORMULA, threshold=LINE)

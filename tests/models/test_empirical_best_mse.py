@@ -9,10 +9,9 @@ from numpy.testing import assert_allclose
 import design_based as db
 from design_based.sample import Sample
 from eblup import EmpiricalBest, NestedError, ParametricBootstrap
-from eblup.models import empirical_best_bootstrap
-from eblup.models.empirical_best_bootstrap import Replicates
-from eblup.models.empirical_best_fit import Law, refitted
-from eblup.models.empirical_best_results import Problem
+from eblup.models.empirical_best import replicates as empirical_best_bootstrap
+from eblup.models.empirical_best.replicates import Replicates
+from eblup.models.empirical_best.transform import Law, refitted
 from tests.incomes import CENSUS, FORMULA, LINE, POPULATION, SAMPLE, SURVEY
 from tests.models import poverty_study
 
@@ -21,7 +20,8 @@ X = np.column_stack([np.ones(len(CENSUS)), CENSUS["x"], CENSUS["kind"] == "tenan
 
 
 def predicted(model):
-    return Problem(model, Sample(SURVEY, POPULATION), [model.indicator], []).prediction
+    sample = Sample(SURVEY, POPULATION)
+    return model.plan(sample, "mean").fit(sample.totals).prediction
 
 
 def test_the_bootstrap_mse_is_near_the_true_mse():
@@ -46,29 +46,29 @@ def test_a_refit_is_the_fit_to_the_drawn_units(weighting):
 
 
 @pytest.mark.parametrize("power", [0, 1, 2])
-def test_cells_stand_in_for_their_units(power):
+def test_bins_stand_in_for_their_units(power):
     prediction, area = predicted(MODEL), CENSUS["area"].to_numpy()
-    cells, law, data = prediction.cells, prediction.law, prediction.fitted.data
+    bins, law, data = prediction.bins, prediction.law, prediction.fitted.data
 
     def by_units(m, s):
         return np.bincount(area, prediction.transform.shortfall(m, s, LINE, power)) / 150
 
-    def by_cells(m, variance):
+    def by_bins(m, variance):
         values = prediction.transform.shortfall(m, np.sqrt(variance), LINE, power)
-        return np.bincount(cells.area, values * cells.weight) / 150
+        return np.bincount(bins.area, values * bins.weight) / 150
 
-    assert len(cells.area) < len(area) / 8
+    assert len(bins.area) < len(area) / 8
     exact = by_units(X @ prediction.beta, prediction.sigma_e)
-    assert_allclose(by_cells(cells.location, cells.spread + law.sigma2_e[0]), exact, atol=2e-5)
+    assert_allclose(by_bins(bins.location, bins.spread + law.sigma2_e[0]), exact, atol=2e-5)
 
-    # Under a refit's β a cell's units spread further, which is allowed for on average.
-    world = Replicates.of(prediction, 1).world(range(32))[0]
+    # Under a refit's β a bin's units spread further, which is allowed for on average.
+    world = Replicates.of(prediction, [(0, 0)], 1).world(range(32))[0]
     residuals = world.effects[:, SAMPLE["area"]] + prediction.sigma_e * world.errors
     laws, gaps = Law.of(refitted(prediction.fitted, residuals)), []
     for b in range(32):
         beta = prediction.beta + data.spread * data.basis.transform @ laws.beta[b]
         s = np.sqrt(laws.doubt[b, area] + laws.sigma2_e[b])
-        ours = by_cells(world.location[b], world.variance[b] + world.doubt[b, cells.area])
+        ours = by_bins(world.location[b], world.variance[b] + world.doubt[b, bins.area])
         gaps.append(ours - by_units(X @ beta + laws.effect[b, area], s))
     assert np.sqrt(np.mean(np.square(gaps))) < 5e-4
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import design_based as db
 import eblup
-from eblup.models.normality import thinned_quantiles
+from eblup.models.core.normality import thinned_quantiles
 from tests.synthetic import CENSUS, POPULATION, SAMPLE, fit_quietly, survey_of
 
 

@@ -12,10 +12,10 @@ import eblup
 from design_based.inputs.basis import Basis
 from design_based.sample import Sample
 from design_based.totals import Stack
-from eblup.models import parametric_bootstrap
-from eblup.models.fay_herriot_fit import FittedFayHerriot
-from eblup.models.nested_error_fit import FittedNestedError
-from eblup.models.unit_data import UnitData
+from eblup.models.core import linear
+from eblup.models.core.unit_data import UnitData
+from eblup.models.fay_herriot.fitted import FittedFayHerriot
+from eblup.models.nested_error.fitted import FittedNestedError
 from tests.problems import (
     area_table,
     assert_same,
@@ -52,7 +52,7 @@ def unit_study(method):
     y += k * rng.normal(size=y.shape)
     truth = y @ np.eye(32)[area] / np.bincount(area)
     matched = Sample(db.Survey(sample, area="area"), db.Population(census, area="area"))
-    data, n = UnitData(matched, "y ~ x", "k"), len(sample)
+    data, n = UnitData.read(matched, "y ~ x", "k"), len(sample)
     x = np.column_stack([np.ones(n), sample["x"]])
 
     @cache
@@ -83,7 +83,7 @@ def test_prasad_rao_is_close_to_the_true_mse(study, method):
     fit, true = study(method)
     fitted = fit(DRAWS)
     assert fitted.components.converged.all()
-    ratio = relative_to_truth(fitted.analytic_error(fitted.mse_terms()), true)
+    ratio = relative_to_truth(fitted.analytic_error(), true)
     # The true MSE has a Monte Carlo error of 2.2% in an area, and about 0.5% on average.
     assert_allclose(ratio, 1, atol=0.09)
     assert ratio.mean() == pytest.approx(1, abs=0.02)
@@ -124,7 +124,7 @@ def fit_model(model, mse):
 def test_a_seed_fixes_the_result_whatever_the_batch_size(model, monkeypatch):
     bootstrap = eblup.ParametricBootstrap(50, seed=7, bias_corrected=True)
     whole = fit_model(model, bootstrap)
-    monkeypatch.setattr(parametric_bootstrap, "_AREAS_AT_ONCE", 170)
+    monkeypatch.setattr(linear, "_AREAS_AT_ONCE", 170)
     assert_same(fit_model(model, bootstrap), whole)
     other = fit_model(model, eblup.ParametricBootstrap(50, seed=8, bias_corrected=True))
     assert not np.allclose(other.table["mse"], whole.table["mse"], rtol=0.01)

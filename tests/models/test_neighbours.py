@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import design_based as db
-from eblup.models.neighbours import read_neighbours
+from eblup.models.core.neighbours import read_neighbours
 
 AREAS = pd.Index(["c", "a", "island", "b"])
 PAIRS = pd.DataFrame({"area": list("abbc"), "neighbour": list("bacb")})

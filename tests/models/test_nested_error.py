@@ -119,5 +119,5 @@ def test_missing_outcomes_are_left_out_and_counted():
 @pytest.mark.parametrize("scale", [None, "k"])
 def test_units_may_be_reduced_in_pieces(scale, monkeypatch):
     whole = fit_units(*units(), scale=scale)
-    monkeypatch.setattr("eblup.models.unit_data._UNITS_AT_ONCE", 10)
+    monkeypatch.setattr("eblup.models.core.unit_data._UNITS_AT_ONCE", 10)
     assert_same(fit_units(*units(), scale=scale), whole)

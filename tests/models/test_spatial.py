@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import design_based as db
 import eblup
-from eblup.kernels.spatial_layout import Layout
-from eblup.models import spatial
-from eblup.models.neighbours import read_neighbours
+from eblup.models.core.neighbours import read_neighbours
+from eblup.models.spatial import model as spatial
+from eblup.models.spatial.kernel.layout import Layout
 from tests.dense_spatial import Dense, draw, lattice, proximity
 from tests.models.spatial_cases import AREAS, BORDERS, W, fit_table
 from tests.synthetic import fit_quietly, flagged

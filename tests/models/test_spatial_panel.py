@@ -9,7 +9,7 @@ import design_based as db
 import eblup
 from design_based.inputs.labels import read_labels
 from design_based.inputs.table import Table
-from eblup.models.periods import places_in_time
+from eblup.models.core.periods import places_in_time
 from tests.dense_spatial import Dense
 from tests.models.spatial_cases import BORDERS, PANEL, W, fit_table
 from tests.synthetic import POPULATION, SAMPLE, survey_of

@@ -1,0 +1,1 @@
+"""The hierarchical Bayes forms of the two basic models."""

@@ -1,0 +1,125 @@
+"""What the area-level models share: they fit a table of direct estimates, or make one."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from design_based.errors import InputError
+from design_based.estimators.protocol import check_options
+from design_based.inputs.basis import Basis
+from design_based.inputs.formula import split_formula
+from design_based.inputs.table import Array
+from design_based.sample import Sample
+from design_based.variance.method import NOT_COMPUTED, Mse
+from eblup.models.core.area_survey import DirectEstimates
+from eblup.models.core.area_table import AreaTable, area_basis, check_categories
+from eblup.models.core.building import Domains, build_result
+from eblup.models.core.fitted import Fitted
+from eblup.models.core.model import Model, ModelPlan, converged, error_of_means, in_target
+from eblup.models.core.periods import Panel
+from eblup.models.core.results import ModelEstimates
+
+# From y and ψ, both (samples, areas); their flags; and whether they were made from a survey.
+Fitter = Callable[[Array, Array, dict[str, Array], bool], Fitted]
+
+
+class AreaRows(NamedTuple):
+    """The rows to fit: their labels, covariates `x` in the `basis`, and which have an estimate."""
+
+    labels: pd.Index
+    basis: Basis
+    x: Array
+    sampled: Array
+    panel: Panel | None
+
+    @classmethod
+    def of(
+        cls, labels: pd.Index, x: Array, names: list[str], y: Array, panel: Panel | None = None
+    ) -> "AreaRows":
+        basis = area_basis(x, names, y)
+        return cls(labels, basis, x @ basis.transform, ~np.isnan(y), panel)
+
+
+class AreaModel(Model):
+    """A model of direct estimates with known sampling variances."""
+
+    formula: str
+    smooth: bool
+
+    @abstractmethod
+    def _fitter(self, rows: AreaRows) -> Fitter:
+        """Check that the model suits these rows."""
+
+    def fit_areas(
+        self,
+        table: Any,
+        *,
+        area: str | list[str],
+        variance: str | None = None,
+        se: str | None = None,
+        effective_n: str | None = None,
+        n: str | None = None,
+        size: str | None = None,
+        target: str = "mean",
+        mse: Mse = "analytic",
+        level: float = 0.95,
+    ) -> ModelEstimates:
+        """Fit to a table with a row for each area. The result keeps the order of its rows.
+
+        A row whose direct estimate is missing is an area with no sample. Name the column of
+        sampling variances as `variance`, or that of standard errors as `se`, or, under the arcsin
+        transform, that of effective sample sizes as `effective_n`. `n` names a column of sample
+        sizes to report. `size` names the population sizes, which `target="total"` and sums over
+        areas need. `mse` and `level` are as for `fit`.
+        """
+        spreads = {"variance": variance, "se": se, "effective_n": effective_n}
+        return self._fit_table(table, target, mse, level, size, area=area, spreads=spreads, n=n)
+
+    def _fit_table(
+        self, table: Any, target: str, mse: Mse, level: float, size: str | None, **columns: Any
+    ) -> ModelEstimates:
+        check_options(target, mse, level)
+        if getattr(mse, "by_design", False):
+            raise InputError(
+                f"{type(mse).__name__} resamples units, which a table of areas does not have. "
+                "Use .fit(survey, population), or mse=ParametricBootstrap(...)."
+            )
+        data = AreaTable.read(table, self.formula, transform=self._transform, **columns)
+        scale = data.sizes(size) if target == "total" else 1.0
+        fitter = self._fitter(AreaRows.of(data.areas, data.x, data.names, data.y, data.panel))
+        fitted = converged(fitter(data.y[None], data.psi[None], {}, False), self)
+        ceiling = scale if self._transform in ("arcsin", "logit") else None
+        sizes = None if size is None else data.sizes(size)
+        panel = None if data.panel is None else data.panel.labels
+        domains = Domains(
+            data.areas, data.n, target, scale, ceiling, sizes, data.notes, panel=panel
+        )
+        error = (
+            NOT_COMPUTED if mse is None else in_target(error_of_means(fitted, mse), fitted, scale)
+        )
+        return build_result(repr(self), fitted, error, domains, level)
+
+    def plan(self, sample: Sample, target: str) -> ModelPlan:
+        left, right = split_formula(self.formula)
+        population = sample.need_population(f"{type(self).__name__}.fit")
+        direct = DirectEstimates(sample, left, self.smooth, self._transform)
+        coding, x = population.coded(right)
+        means = direct.means(sample.totals)[0]
+        sampled = ~np.isnan(means)
+        if coding.levels and not sampled.all():
+            cells = population.cells(coding.side.columns[alias] for alias in coding.levels)
+            check_categories(coding, cells.table, sampled[cells.area])
+        fitter = self._fitter(AreaRows.of(sample.areas, x, coding.names, means))
+        return ModelPlan.of(
+            lambda totals: fitter(*direct.with_variances(totals), True),
+            sample,
+            direct.outcome,
+            target,
+        )
+
+    @property
+    def _transform(self) -> str | None:
+        return None

@@ -1,0 +1,101 @@
+"""From a fit and its error to the result."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from design_based.estimates import row_labels, tabulate
+from design_based.inputs.table import Array
+from design_based.plan import Evaluation
+from design_based.sample import Outcome, Sample
+from design_based.variance.method import Error
+from eblup.models.core.fitted import Fitted
+from eblup.models.core.results import Deferred, ModelEstimates
+
+
+@dataclass(frozen=True, eq=False)
+class Domains:
+    """The rows of a result. `scale` turns their means into the `target`.
+
+    A panel's rows have their area and their period in `panel`. `notes` may grow during the fit.
+    """
+
+    labels: pd.Index
+    n: Array
+    target: str
+    scale: Array | float
+    ceiling: Array | float | None
+    sizes: Array | None
+    notes: list[str]
+    additive: bool = True
+    panel: tuple[pd.Index, pd.Index] | None = None
+
+    @classmethod
+    def of(cls, sample: Sample, outcome: Outcome, target: str) -> "Domains":
+        """The areas of a sample."""
+        n, scale = sample.count(outcome.used), sample.scale(target)
+        ceiling = sample.ceiling(outcome, target)
+        return cls(sample.areas, n, target, scale, ceiling, sample.known_sizes, sample.notes)
+
+
+def scaled(evaluation: Evaluation, scale: Array | float) -> Evaluation:
+    """Means turned into the target."""
+    columns = {
+        name: values * scale ** {"direct": 1, "synthetic": 1, "direct_variance": 2}.get(name, 0)
+        for name, values in evaluation.columns.items()
+    }
+    return replace(evaluation, estimate=evaluation.estimate * scale, columns=columns)
+
+
+def build_result(
+    estimator: str, fitted: Fitted, error: Error, domains: Domains, level: float
+) -> ModelEstimates:
+    """The result of one fit, whose `error` is in the units of the target."""
+    p, scale = fitted.parameters(), domains.scale
+    fields = tabulate(
+        domains.labels,
+        domains.n,
+        scaled(fitted.evaluation(), scale),
+        error,
+        level=level,
+        ceiling=domains.ceiling,
+        notes=[*domains.notes, *p.notes],
+        sizes=domains.sizes,
+    )
+    if domains.panel is not None:
+        table = fields["table"].assign(area=domains.panel[0])
+        table.insert(1, "time", domains.panel[1])
+        fields |= {"table": table, "_areas": row_labels(table), "_rows": "periods"}
+
+    def covariance() -> dict[str, Array]:
+        found = fitted.error_covariance() if drawn is None else {"loadings": drawn}
+        return {name: values * np.reshape(scale, (-1, 1)) for name, values in found.items()}
+
+    drawn, terms = error.loadings, _index(*p.names).copy()
+    count = len(p.names) + len(p.variances) + p.others
+    path = np.empty((0, len(p.variances) + 1)) if p.path is None else p.path
+    return fitted.result(
+        scale,
+        **fields,
+        estimator=estimator,
+        target=domains.target,
+        params=pd.Series(p.beta, terms, copy=False),
+        cov_params=pd.DataFrame(p.covariance, terms, terms, copy=False),
+        variance_components=p.variances,
+        llf=p.llf,
+        aic=2 * count - 2 * p.full_llf,
+        bic=count * float(np.log(p.observations)) - 2 * p.full_llf,
+        converged=True,
+        iterations=pd.DataFrame(path, columns=_index(*p.variances, "objective").copy(), copy=False),
+        _additive=domains.additive,
+        _evidence=Deferred(fitted.residuals),
+        _shared_error=Deferred(covariance) if domains.additive else {},
+    )
+
+
+@lru_cache(maxsize=32)
+def _index(*names: str) -> pd.Index:
+    """An index of text takes pandas as long to make as a scoring step takes."""
+    return pd.Index(names)

@@ -1,0 +1,108 @@
+"""The units of a population, read in blocks, for a model that predicts them one by one."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from design_based.errors import InputError, listing
+from design_based.indicators import household_sizes
+from design_based.inputs.averaging import is_area_level
+from design_based.inputs.table import Array, Table, column_names
+from design_based.inputs.terms import code_covariates
+from design_based.rows.held import HeldRows
+from design_based.sample import Covariates, Outcome, Sample
+from design_based.totals import indicator
+
+_BLOCK = 2**15
+
+
+class Block(NamedTuple):
+    """Rows of so many `units` with covariates x, each of so many `persons`. None stands for 1."""
+
+    area: Array
+    x: Array
+    units: Array | None
+    persons: Array | None
+
+    def weighted(self, values: Array) -> Array:
+        for factor in (self.units, self.persons):
+            values = values if factor is None else values * factor
+        return values
+
+
+class Census:
+    """The covariates of the sample, and those of the population coded in the same way.
+
+    `persons` is each area's number of them. A population in memory is coded only once.
+    """
+
+    def __init__(
+        self, sample: Sample, text: str, outcome: Outcome, model: str, household: str | None = None
+    ) -> None:
+        self._population = population = sample.need_population(model)
+        sizes, self._household = sample.sizes(model), household
+        units, area = sample.table.rows(outcome.used), sample.area[outcome.used]
+        self._coding, x = code_covariates(text, units)
+        self._columns = [*self._coding.side.columns.values(), *column_names(household)]
+        if population.are_means:
+            self._check_identical(units, area, model)
+        self._held = self._block(population) if isinstance(population, HeldRows) else None
+
+        means = np.zeros((len(sizes), x.shape[1]))
+        self.persons = sizes if household is None else np.zeros(len(sizes))
+        for block in self.blocks():
+            members = indicator(block.area, len(sizes)).T
+            means += members @ (block.x if block.units is None else block.x * block.units[:, None])
+            if household is not None:
+                self.persons += members @ block.weighted(np.ones(len(block.area)))
+        self.covariates = Covariates(self._coding.names, x, means / sizes[:, None])
+
+    def blocks(self) -> Iterator[Block]:
+        """All the rows, few enough at a time for the processor's cache."""
+        for part in self._population.batches(self._columns):
+            whole = self._held or self._block(part)
+            step = max(_BLOCK, len(part.area_sizes))
+            for start in range(0, len(whole.area), step):
+                yield Block(*(None if a is None else a[start : start + step] for a in whole))  # type: ignore[arg-type]
+
+    def _block(self, part: HeldRows) -> Block:
+        return Block(
+            part.area,
+            self._coding.matrix(part.table),
+            part.size if part.has_sizes else None,
+            None if self._household is None else household_sizes(part.table, self._household),
+        )
+
+    def _check_identical(self, units: Table, area: Array, model: str) -> None:
+        """Refuse rows of means, unless the covariates cannot differ between a row's units."""
+        coding, population = self._coding, self._population
+        varying = {
+            coding.side.columns[alias]: np.isin(values, (0, 1)).all()
+            for alias, values in coding.variables(units).items()
+            if values.dtype.kind == "f" and not is_area_level(values, area)
+        }
+        household = self._household
+        if (
+            household is not None
+            and household not in coding.side.columns.values()
+            and not is_area_level(household_sizes(units, household), area)
+        ):
+            varying[household] = np.False_
+        # A mean of zeros and ones that is itself 0 or 1 is the value of every unit.
+        mixed = [name for name, binary in varying.items() if not binary]
+        for part in () if mixed else population.batches(varying):
+            mixed += [
+                name for name in varying if not np.isin(part.table.numbers(name), (0, 1)).all()
+            ]
+        if mixed := mixed or population.falsified(coding, units, area):
+            raise InputError(
+                f"{model} needs each unit's own covariates, but the population's rows stand "
+                f"for several units that may differ in {listing(dict.fromkeys(mixed))}. Pass a "
+                "census of units, or set identical=True if all units of a row share its values."
+            )
+
+
+def linear(x: Array, beta: Array) -> Array:
+    """`x'β` without BLAS, whose threads stall on so narrow a matrix when a core is busy."""
+    return np.einsum("np,p->n", x, beta)

@@ -1,0 +1,100 @@
+"""The result of a model, and its failure."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import Any
+
+import pandas as pd
+
+from design_based.estimates import Estimates
+from design_based.inputs.table import Array
+
+
+class ConvergenceError(RuntimeError):
+    """The variance components could not be estimated to full precision."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ModelEstimates(Estimates):
+    """Estimates with the model behind them.
+
+    Attributes
+    ----------
+    params, cov_params
+        The regression coefficients and their covariance. `bse`, `pvalues` and `coefficients`
+        follow from them by the normal approximation.
+    variance_components
+        `sigma2_u`, and `sigma2_e` for a model of units.
+    llf, aic, bic
+        The log-likelihood at the estimates. As in R `sae` it is the full one, except for a
+        nested-error fit by REML, where it is the restricted one. `aic` and `bic` always use the
+        full one, so that they can compare covariates. They are NaN without a likelihood.
+    converged, iterations
+        Always true, since a failed fit raises; and the components and the log-likelihood (less a
+        constant) at each scoring step. A moment estimator has no steps.
+    """
+
+    params: pd.Series
+    cov_params: pd.DataFrame
+    variance_components: dict[str, float]
+    llf: float
+    aic: float
+    bic: float
+    converged: bool
+    iterations: pd.DataFrame
+    # `Fitted.residuals`, and `Fitted.error_covariance` in the units of the target. Saved files
+    # depend on these two names, and on the names of their arrays.
+    _evidence: Mapping[str, Array] = field(default_factory=dict)
+    _shared_error: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The coefficients' standard errors."""
+        return pd.Series(self.cov_params.to_numpy().diagonal() ** 0.5, self.params.index)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for the hypothesis that a coefficient is 0."""
+        return (self.params / self.bse).map(lambda z: math.erfc(abs(z) / math.sqrt(2)))
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The coefficient table: `estimate, se, z, pvalue, lower, upper`."""
+        params, se = self.params, self.bse
+        half = NormalDist().inv_cdf((1 + self.level) / 2) * se
+        columns = {"estimate": params, "se": se, "z": params / se, "pvalue": self.pvalues}
+        return pd.DataFrame(columns | {"lower": params - half, "upper": params + half})
+
+    def _details(self) -> list[str]:
+        components = ", ".join(f"{k} = {v:.6g}" for k, v in self.variance_components.items())
+        fit = f"log-likelihood {self.llf:.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"
+        lines = [f"Model:   {components}"] if components else []
+        lines += [] if math.isnan(self.llf) else [f"Fit:     {fit}"]
+        table = self.coefficients.to_string(float_format="{:.4g}".format)
+        return [*lines, "", table] if len(self.params) else lines
+
+
+class Deferred(Mapping[str, Array]):
+    """Named arrays that are computed when first asked for. It pickles as a plain dict."""
+
+    def __init__(self, compute: Callable[[], dict[str, Array]]) -> None:
+        self._source: Callable[[], dict[str, Array]] | dict[str, Array] = compute
+
+    def _arrays(self) -> dict[str, Array]:
+        if callable(self._source):
+            self._source = self._source()  # which also lets go of the sample
+        return self._source
+
+    def __getitem__(self, name: str) -> Array:
+        return self._arrays()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays())
+
+    def __len__(self) -> int:
+        return len(self._arrays())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (self._arrays(),)

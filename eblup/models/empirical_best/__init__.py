@@ -1,0 +1,1 @@
+"""Empirical best prediction of poverty and inequality."""

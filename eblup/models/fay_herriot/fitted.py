@@ -1,0 +1,154 @@
+"""A fitted Fay-Herriot model."""
+
+from dataclasses import dataclass, field
+from statistics import NormalDist
+
+import numpy as np
+
+from design_based.errors import counted
+from design_based.inputs.basis import Basis
+from design_based.inputs.table import Array
+from design_based.plan import Evaluation
+from eblup.kernels import intervals
+from eblup.kernels.posterior import Hierarchy
+from eblup.models.core.fitted import Draws, Parameters, Streams
+from eblup.models.core.linear import FittedAreas, loadings_of
+from eblup.models.core.residuals import (
+    area_residuals,
+    cook_of_rows,
+)
+from eblup.models.fay_herriot import kernel
+
+
+@dataclass(eq=False)
+class FittedFayHerriot(FittedAreas):
+    """Fits to a batch of direct estimates `y` and variances `psi`, with `x` in the `basis`."""
+
+    basis: Basis
+    x: Array
+    y: Array
+    psi: Array
+    method: str
+    flags: dict[str, Array] = field(default_factory=dict)
+    from_survey: bool = False
+    interval: str = "normal"
+
+    component_names = ("sigma2_u",)
+    boundary_advice = (
+        "The adjusted likelihoods keep it positive: method='amrl_yl', 'ampl_yl', 'amrl' or 'ampl'."
+    )
+
+    def __post_init__(self) -> None:
+        self.fit = kernel.fit(self.x, self.y, self.psi, self.method)
+        self.components = self.fit.components
+
+    def evaluation(self) -> Evaluation:
+        return self._evaluation(self.fit.estimate, self.fit.synthetic, self.fit.gamma)
+
+    def mse_terms(self) -> dict[str, Array]:
+        return kernel.mse_terms(self.x, self.psi, self.fit)
+
+    def parameters(self) -> Parameters:
+        fit, transform = self.fit, self.basis.transform
+        llf = kernel.log_likelihood(self.x, self.y, self.psi, fit)
+        left_out = int((~np.isnan(self.y[0]) & ~fit.in_fit[0]).sum())
+        note = (
+            f"With the {counted(left_out, 'area')} whose sampling variance is 0, sigma2_u falls to "
+            "0 and the model is singular. They were left out of the fit, and keep their direct "
+            "estimates."
+        )
+        beta, covariance = transform @ fit.beta[0], transform @ fit.beta_covariance[0] @ transform.T
+        given = self.basis.names, beta, covariance, llf, llf, int(fit.in_fit[0].sum())
+        return self._parameters(*given, notes=[note] if left_out else [])
+
+    def residuals(self) -> dict[str, Array]:
+        fit, y, psi = self.fit, self.y[0], self.psi[0]
+        variance = np.where(fit.in_fit[0], self.components.theta[0, 0] + psi, np.nan)
+        found = area_residuals(
+            y - fit.synthetic[0], fit.synthetic[0], variance, self.x, fit.beta_covariance
+        )
+        leverage = (found["loadings"] ** 2).sum(axis=1)
+        found["cook"] = cook_of_rows(found["residual"] ** 2 / variance / self.x.shape[1], leverage)
+        return found | self._area_level()
+
+    def error_covariance(self) -> dict[str, Array]:
+        fit = self.fit
+        return loadings_of((1 - fit.gamma[0, :, None]) * self.x, fit.beta_covariance[0])
+
+    def simulate(self, member: int, count: int, streams: Streams) -> Draws:
+        # The prediction error does not depend on β, so the draws take β = 0.
+        truth, refits = self.draw(member, count, streams, 0.0)
+        return refits.as_draws(refits.fit.estimate - truth)
+
+    def draw(
+        self, member: int, count: int, streams: Streams, mean: Array | float
+    ) -> tuple[Array, "FittedFayHerriot"]:
+        """True values about a `mean`, and the fits to direct estimates of them."""
+        shape, psi = (count, len(self.x)), self.psi[member]
+        truth = mean + np.sqrt(self.components.theta[member, 0]) * streams[0].standard_normal(shape)
+        y = truth + np.sqrt(psi) * streams[1].standard_normal(shape)
+        psi = np.broadcast_to(psi, shape)
+        return truth, FittedFayHerriot(self.basis, self.x, y, psi, self.method)
+
+    def limits(self, level: float) -> Array:
+        found = np.full((2, *self.y.shape), np.nan)
+        if self.interval == "normal":
+            return found
+        # A false variance of 0 says that σ²_u is known far better than it is.
+        usable = self.components.converged & ~self._falsely_exact().any(axis=1) & ~self.degenerate()
+        if self.interval == "yoshimori_lahiri" and usable.any():
+            found[:, usable] = intervals.yoshimori_lahiri(self.hierarchy().members(usable), level)
+        usable &= intervals.uncertain(self.components) & np.isnan(found[0]).any(axis=1)
+        if usable.any():
+            posterior = intervals.under_jeffreys(self.hierarchy().members(usable), level)
+            found[:, usable] = np.where(np.isnan(found[:, usable]), posterior, found[:, usable])
+        return found
+
+    def normal_limits(self, mse: Array, level: float) -> Array:
+        """`estimate ± z √mse`."""
+        half = NormalDist().inv_cdf((1 + level) / 2) * np.sqrt(mse)
+        return self.fit.estimate + np.stack([-half, half])
+
+    def hierarchy(self) -> Hierarchy:
+        """The data as the posterior needs them, about this fit's regression."""
+        sampled, (count, areas), p = ~np.isnan(self.y), self.y.shape, self.x.shape[1]
+        x, offset = np.broadcast_to(self.x, (count, areas, p)), np.nan_to_num(self.fit.synthetic)
+        means = np.concatenate([x, (self.y - offset)[:, :, None]], axis=2)
+        exact = sampled & (self.psi == 0)
+        return Hierarchy(
+            means=np.where(sampled[:, :, None], means, 0.0),
+            noise=np.where(sampled, self.psi, 0.0),
+            sampled=sampled,
+            offset=np.where(exact, self.y, offset),
+            covariates=x * ~exact[:, :, None],
+            share=1.0 - exact,
+            rest=np.zeros((count, areas)),
+            within=np.zeros((count, p + 1, p + 1)),
+            degrees=np.full(count, np.inf),
+        )
+
+    def coding(self) -> tuple[list[str], Array, Array]:
+        """The names, a and T for which the user's coefficients are `a + T β` of the hierarchy."""
+        names, transform = self.basis.names, self.basis.transform
+        return names, transform @ np.nan_to_num(self.fit.beta[0]), transform
+
+    def synthetic_at(self, beta: Array, members: slice) -> Array:
+        """The regression at coefficients of the hierarchy."""
+        return np.nan_to_num(self.fit.synthetic[members]) + beta @ self.x.T
+
+    def observed_means(self) -> Array:
+        """ȳ in the user's units."""
+        return self.y
+
+    def spare_areas(self) -> Array:
+        """The sampled areas less the coefficients."""
+        return (~np.isnan(self.y)).sum(axis=1) - self.x.shape[1]
+
+    def degenerate(self) -> Array:
+        """Whether the areas with ψ = 0 lie on a regression, so the likelihood has a pole at 0."""
+        exact, found = self.psi == 0, np.zeros(len(self.y), dtype=bool)
+        for member in np.flatnonzero(exact.sum(axis=1) > 1):
+            x, y = self.x[exact[member]], self.y[member, exact[member]]
+            beta, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-10)
+            found[member] = rank < len(y) and np.abs(y - x @ beta).max() <= 1e-9 * np.abs(y).max()
+        return found

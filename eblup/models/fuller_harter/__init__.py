@@ -1,0 +1,1 @@
+"""The ratio model of Fuller and Harter."""

@@ -1,0 +1,1 @@
+"""The mathematics of the spatial models, on arrays alone."""
