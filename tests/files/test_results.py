@@ -142,6 +142,13 @@ def test_a_new_kind_of_result_needs_only_a_line_in_the_table(path, monkeypatch):
     check_round_trip(result, path)
 
 
+@pytest.mark.parametrize(
+    ("name", "rows"), [("model", "areas"), ("regions", "regions"), ("panel", "periods")]
+)
+def test_format_1_learns_what_its_rows_are(name, rows):
+    assert eblup.load(SAVED / f"{name}-1.eblup")._rows == rows
+
+
 def test_format_1_still_opens():
     table, expected = eblup.load(SAVED / "types-1.eblup").table, with_every_type().table
     assert table["estimate"].tolist() == [1.5, 4.0]
@@ -164,7 +171,7 @@ def test_format_1_still_opens():
 def test_the_bytes_hold_no_date():
     with zipfile.ZipFile(io.BytesIO(result_bytes(direct()))) as archive:
         assert {member.date_time[0] for member in archive.infolist()} == {1980}
-        assert json.loads(archive.read("result.json"))["format"] == 1
+        assert json.loads(archive.read("result.json"))["format"] == 2
 
 
 def test_a_file_zipped_again_still_opens(path):
@@ -175,13 +182,13 @@ def test_a_file_zipped_again_still_opens(path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"format":1', b'"format":2', "newer eblup: it uses format 2"),
+        (b'"format":2', b'"format":3', "newer eblup: it uses format 3"),
         (b'"Estimates"', b'"pathlib.Path"', "newer eblup.*'pathlib.Path'"),
         (b'"level"', b'"depth"', "newer eblup.*field 'depth'"),
         (b'"frame"', b'"cube"', "newer eblup.*'cube'"),
         (b'"eblup result"', b'"other"', "not a result saved by eblup"),
         (b'"level",0.95,', b"", "damaged"),
-        (b'"format":1', b'"format":"one"', "damaged"),
+        (b'"format":2', b'"format":"one"', "damaged"),
         (b"]}", b"", "damaged"),
     ],
 )

@@ -110,7 +110,7 @@ def test_the_correction_removes_the_bias_and_the_mse_is_the_true_one(name, sd):
     basis = Basis.of(np.ones((areas, 1)), ["Intercept"], "areas")
     inner = FittedFayHerriot(basis, np.ones((areas, 1)) @ basis.transform, y, psi, "moments")
     fit, naive = (FittedTransformed(inner, TRANSFORMS[name], flag) for flag in (False, True))
-    errors, mse = fit.estimate - back(theta), fit.analytic_error(fit.mse_terms()).mse
+    errors, mse = fit.estimate - back(theta), fit.analytic_error().mse
     for group in (slice(10), slice(10, None)):
         naive_bias = (naive.estimate - back(theta))[:, group].mean()
         assert abs(errors[:, group].mean()) < abs(naive_bias) / 4

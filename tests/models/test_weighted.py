@@ -106,7 +106,7 @@ def test_batches_equal_single_fits(model):
     fitted = plan.fit(stack_of(frequencies, sample))
     bootstrap = eblup.ParametricBootstrap(8, seed=1, bias_corrected=True)
     assert np.isfinite(bootstrap.model_error(fitted).mse).all()
-    estimates, mse = fitted.evaluation().estimate, fitted.analytic_error(fitted.mse_terms()).mse
+    estimates, mse = fitted.evaluation().estimate, fitted.analytic_error().mse
     for i, row in enumerate(frequencies):
         table = model.fit(survey(sample.loc[sample.index.repeat(row)]), population).table
         assert_allclose([estimates[i], mse[i]], table[["estimate", "mse"]].T, rtol=1e-7)
@@ -140,7 +140,7 @@ def test_each_mse_is_near_the_true_one(kind):
     true = by_size(errors**2)
     draws = [fitted.simulate(i, 20, rng.spawn(4)) for i in range(400)]
     bootstrap = by_size(np.array([draw.errors**2 + draw.known_mse for draw in draws]))
-    analytic = by_size(fitted.analytic_error(fitted.mse_terms()).mse)
+    analytic = by_size(fitted.analytic_error().mse)
     # Each true MSE is from 20,000 errors, so its standard error is 1%.
     assert_allclose(analytic, true, rtol=0.08)
     assert_allclose(bootstrap, true, rtol=0.08)

@@ -55,7 +55,7 @@ def test_labels_may_be_tuples_or_hold_control_characters():
 
 def test_regions_are_not_drawn_on_the_areas_that_share_their_numbers():
     results = {
-        "regions": estimates([1, 2], np.nan, estimator="aggregate(Given())"),
+        "regions": replace(estimates([1, 2], np.nan), _rows="regions"),
         "areas": estimates([1, 2, 3, 4], np.nan),
     }
     text = page(results, geojson=grid(code=[1, 2, 3, 4]))
