@@ -73,7 +73,9 @@ def overall_accuracy(by_area: Measures, baseline: Array) -> Measures:
     }
 
 
-def honesty(estimate: Array, truth: Array, mse: Array, lower: Array, upper: Array) -> Measures:
+def honesty(
+    estimate: Array, truth: Array, mse: Array, lower: Array, upper: Array, level: float = 0.95
+) -> Measures:
     """For each area: how an error method compares with the Monte Carlo spread and error.
 
     All but `missing` are over the samples in which the method gave a value (5.6 to 5.9 there).
@@ -84,6 +86,8 @@ def honesty(estimate: Array, truth: Array, mse: Array, lower: Array, upper: Arra
     # An interval that is NaN beside an MSE lay wholly outside the possible range, and so missed.
     inside = (errors(lower, truth) <= 0) & (errors(upper, truth) >= 0)
     covered = np.where(np.isnan(error), np.nan, inside)
+    miss = np.maximum(np.maximum(lower - truth, truth - upper), 0)
+    score = np.where(np.isnan(lower), 2 * np.abs(error), (1 - level) * (upper - lower) + 2 * miss)
     return {
         "estimated_sd": np.sqrt(estimated),
         "monte_carlo_sd": spread,
@@ -93,6 +97,7 @@ def honesty(estimate: Array, truth: Array, mse: Array, lower: Array, upper: Arra
         "mse_ratio": ratio(estimated, true_mse),
         "coverage": means(covered),
         "length": means(upper - lower),
+        "interval_score": means(score / (1 - level)),
         "missing": means(1.0 * np.isnan(mse)),
     }
 

@@ -67,6 +67,9 @@ def honesty(rows, baseline):
         "mse_ratio": estimated**2 / fmean(r.error**2 for r in kept),
         "coverage": fmean(r.lower <= r.truth <= r.upper for r in kept),
         "length": fmean(r.upper - r.lower for r in kept),
+        "interval_score": fmean(
+            r.upper - r.lower + 40 * max(r.lower - r.truth, r.truth - r.upper, 0) for r in kept
+        ),
         "missing": 1 - len(kept) / len(rows),
     }
 
