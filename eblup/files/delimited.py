@@ -6,8 +6,8 @@ from design_based.inputs.table import Array
 from eblup.files.decoding import to_text
 from eblup.files.header import find_header
 from eblup.files.rows import read_rows
-from eblup.files.table_file import Cells, Options, TableFile
 from eblup.files.table_file import Kind as Kind
+from eblup.files.table_file import Options, StoredColumn, TableFile
 
 
 class DelimitedFile(TableFile):
@@ -20,6 +20,6 @@ class DelimitedFile(TableFile):
         self._data = to_text(data, path, options.encoding, self.notes)
         self.header = find_header(self._data, path, column, self.notes)
 
-    def _cells(self, positions: list[int]) -> tuple[list[Cells | None], Array]:
+    def _cells(self, positions: list[int]) -> tuple[list[StoredColumn | None], Array]:
         columns, lines = read_rows(self._data, self.header, positions, self.notes)
-        return [Cells(text) for text in columns], lines
+        return [StoredColumn(text) for text in columns], lines

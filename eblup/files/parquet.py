@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 from design_based.inputs.table import Array
 from eblup.files.header import Header, tidy
 from eblup.files.limits import check_bytes, check_cells
-from eblup.files.table_file import Cells, Options, TableFile, reading_as
+from eblup.files.table_file import Options, StoredColumn, TableFile, reading_as
 
 
 class ParquetFile(TableFile):
@@ -24,7 +24,7 @@ class ParquetFile(TableFile):
         names = ("" if name.startswith("__index_level_") else tidy(name) for name in self._stored)
         self.header = Header(path, tuple(names))
 
-    def _cells(self, positions: list[int]) -> tuple[list[Cells | None], Array]:
+    def _cells(self, positions: list[int]) -> tuple[list[StoredColumn | None], Array]:
         names, facts = [self._stored[i] for i in positions], self._file.metadata
         check_cells(facts.num_rows, len(names), self.path)
         with reading_as("Parquet", self.path):
@@ -36,5 +36,5 @@ class ParquetFile(TableFile):
             )
             check_bytes(sum(c.total_uncompressed_size for c in chunks), self.path, " unpacked")
             table = self._file.read(names).unify_dictionaries()
-            columns = [Cells.of(table[name].combine_chunks()) for name in names]
+            columns = [StoredColumn.of(table[name].combine_chunks()) for name in names]
         return columns, 1 + np.arange(facts.num_rows)

@@ -14,7 +14,7 @@ from design_based.errors import InputError, listing
 from design_based.inputs.table import Array
 from eblup.files.header import Header, choose_part, tidy
 from eblup.files.limits import check_cells
-from eblup.files.table_file import Cells, Options, TableFile, reading_as
+from eblup.files.table_file import Options, StoredColumn, TableFile, reading_as
 
 _CLASSES = ("factor", "ordered", "Date", "POSIXct", "integer64", "haven_labelled")
 _VECTORS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL, RObjectType.STR)
@@ -76,7 +76,7 @@ class RFile(TableFile):
     def _is_frame(self, item: Any) -> bool:
         return item.info.type is RObjectType.VEC and "data.frame" in self._attribute(item, "class")
 
-    def _cells(self, positions: list[int]) -> tuple[list[Cells | None], Array]:
+    def _cells(self, positions: list[int]) -> tuple[list[StoredColumn | None], Array]:
         with reading_as("R data", self.path, _REMEDY):
             columns = [
                 _column(self._convert(item)) if item.info.type in _VECTORS else None
@@ -111,7 +111,7 @@ def _pairs(node: Any) -> dict[str, Any]:
     return items
 
 
-def _column(column: Any) -> Cells | None:
+def _column(column: Any) -> StoredColumn | None:
     values, attributes = column if isinstance(column, _Classed) else (column, {})
     values = values if isinstance(values, np.ndarray) else np.asarray(values)
     if values.ndim > 1 and values.size != len(values):  # scale() gives a matrix of one column
@@ -120,7 +120,9 @@ def _column(column: Any) -> Cells | None:
     classes = list(attributes.get("class", ()))
     if "factor" in classes:
         levels = pa.array(attributes["levels"].tolist(), pa.large_string())
-        return Cells.of(pa.DictionaryArray.from_arrays(pa.array(values - 1, mask=missing), levels))
+        return StoredColumn.of(
+            pa.DictionaryArray.from_arrays(pa.array(values - 1, mask=missing), levels)
+        )
     if "integer64" in classes:  # the bits of an integer, kept in a double
         values = values.astype(np.float64).view(np.int64)
         missing = values == np.iinfo(np.int64).min
@@ -132,8 +134,8 @@ def _column(column: Any) -> Cells | None:
         missing = missing | ((low <= values) & (values <= high))
     if {"Date", "POSIXct"} & set(classes):
         seconds = np.where(missing, 0, values) * (86_400.0 if "Date" in classes else 1.0)
-        return Cells.of(pa.array(seconds.astype(np.int64), pa.timestamp("s"), mask=missing))
-    return Cells.of(pa.array(values, mask=missing), _labels(attributes.get("labels")))
+        return StoredColumn.of(pa.array(seconds.astype(np.int64), pa.timestamp("s"), mask=missing))
+    return StoredColumn.of(pa.array(values, mask=missing), _labels(attributes.get("labels")))
 
 
 def _labels(labels: Any) -> dict[float, str]:

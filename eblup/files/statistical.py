@@ -13,7 +13,7 @@ import pyreadstat
 from design_based.inputs.table import Array
 from eblup.files import limits
 from eblup.files.header import Header, tidy
-from eblup.files.table_file import Cells, Options, TableFile, reading_as
+from eblup.files.table_file import Options, StoredColumn, TableFile, reading_as
 
 _READERS: dict[str, Any] = {
     "Stata": pyreadstat.read_dta,
@@ -42,7 +42,7 @@ class StatisticalFile(TableFile):
         with reading_as(f"a {self._program} file", self.path, remedy):
             return _READERS[self._program](io.BytesIO(self._data), output_format="dict", **options)
 
-    def _cells(self, positions: list[int]) -> tuple[list[Cells | None], Array]:
+    def _cells(self, positions: list[int]) -> tuple[list[StoredColumn | None], Array]:
         names = [self._facts.column_names[i] for i in positions]
         limits.check_cells(self._facts.number_rows or 0, len(names), self.path)
         # Some files do not state their length, so one row too many is read to find it out.
@@ -57,13 +57,13 @@ class StatisticalFile(TableFile):
             return [_column(name, table[name], facts) for name in names], 1 + np.arange(rows)
 
 
-def _column(name: str, values: Any, facts: Any) -> Cells | None:
+def _column(name: str, values: Any, facts: Any) -> StoredColumn | None:
     array = pa.array(values, from_pandas=True)
     if pa.types.is_floating(array.type) and facts.readstat_variable_types[name] == "float":
         array = array.cast(pa.float32())
     labels = facts.variable_value_labels.get(name, {})
     # A label whose code is text belongs to a tagged missing value.
-    cells = Cells.of(array, {k: v for k, v in labels.items() if not isinstance(k, str)})
+    cells = StoredColumn.of(array, {k: v for k, v in labels.items() if not isinstance(k, str)})
     # SPSS's N and SAS's Z format show a number with leading zeros, as does Stata's %05.0f.
     shown_as = facts.original_variable_types.get(name) or ""
     padded = re.fullmatch(r"(?:N|Z|%0)(\d+)(?:\.0?[fg]?)?", shown_as)
@@ -72,4 +72,4 @@ def _column(name: str, values: Any, facts: Any) -> Cells | None:
     shown = cells.shown()
     digits = pc.match_substring_regex(shown, r"^\d+$")
     text = pc.if_else(digits, pc.utf8_lpad(shown, min(int(padded[1]), 40), "0"), shown)
-    return Cells(text, cells.numbers)
+    return StoredColumn(text, cells.numbers)

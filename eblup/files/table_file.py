@@ -50,7 +50,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Cells:
+class StoredColumn:
     """A column as its file holds it: Arrow `text`, Arrow `numbers`, or some rows of each.
 
     A row that has both is a number, and the text is how it is shown. `levels` are those of a
@@ -63,7 +63,7 @@ class Cells:
     labels: Mapping[Any, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, array: Any, labels: Mapping[Any, str] | None = None) -> "Cells | None":
+    def of(cls, array: Any, labels: Mapping[Any, str] | None = None) -> "StoredColumn | None":
         """From an Arrow array, unless its cells are lists or the like. Dates become text."""
         kind = array.type
         if pa.types.is_dictionary(kind):
@@ -111,7 +111,7 @@ class TableFile(ABC):
         return tuple(filter(None, self.header.names))
 
     @abstractmethod
-    def _cells(self, positions: list[int]) -> tuple[list[Cells | None], Array]:
+    def _cells(self, positions: list[int]) -> tuple[list[StoredColumn | None], Array]:
         """The columns at `positions`, None for one of no plain values, and each row's number."""
 
     def read(self, kinds: Mapping[str, Kind]) -> pd.DataFrame:
@@ -140,7 +140,7 @@ class TableFile(ABC):
             )
         return pd.DataFrame(values, pd.Index(lines, name=self._unit))
 
-    def _interpret(self, name: str, kind: Kind, cells: Cells, lines: Array) -> Any:
+    def _interpret(self, name: str, kind: Kind, cells: StoredColumn, lines: Array) -> Any:
         """The values, or else a column of numbers still to be parsed and those already stored."""
 
         def column(text: Any) -> Column:
@@ -175,11 +175,11 @@ class TableFile(ABC):
             return codes.categories(shown, None, self.notes)
         return written, stored
 
-    def _labelled(self, column: Column, kind: Kind, cells: Cells) -> Cells:
+    def _labelled(self, column: Column, kind: Kind, cells: StoredColumn) -> StoredColumn:
         spelt = codes.spell(pa.array(list(cells.labels), pa.float64()).cast(cells.numbers.type))
         labels = dict(zip(spelt.to_pylist(), map(tidy, cells.labels.values()), strict=True))
         text = codes.labelled(column, labels, kind.name, self.options.value_labels, self.notes)
-        return cells if text is None else Cells(text)
+        return cells if text is None else StoredColumn(text)
 
     def _leave_out(self, name: str, kind: Kind) -> None:
         fault = f"Column {name!r} of {self.path} holds neither plain numbers nor text"

@@ -15,7 +15,7 @@ from eblup.files.header import LINES_SEARCHED, Header, choose_header, choose_par
 from eblup.files.limits import check_bytes
 from eblup.files.rows import gather_rows
 from eblup.files.sheet_markup import Place, SheetMarkup, masked
-from eblup.files.table_file import Cells, Options, TableFile, reading_as
+from eblup.files.table_file import Options, StoredColumn, TableFile, reading_as
 
 
 class WorkbookFile(TableFile):
@@ -48,7 +48,7 @@ class WorkbookFile(TableFile):
                 "and codes lose the zeros that a number format shows. Save it as .xlsx."
             )
 
-    def _cells(self, positions: list[int]) -> tuple[list[Cells | None], Array]:
+    def _cells(self, positions: list[int]) -> tuple[list[StoredColumn | None], Array]:
         start = self.header.lines
         margin = next(i for i, name in enumerate(self.header.names) if name)
         records = (
@@ -59,7 +59,7 @@ class WorkbookFile(TableFile):
         lines = gather_rows(records, header, [], self.notes).lines
         return [self._column(j, (lines - 1).tolist()) for j in positions], lines
 
-    def _column(self, j: int, rows: list[int]) -> Cells:
+    def _column(self, j: int, rows: list[int]) -> StoredColumn:
         cells = [self._rows[i][j] for i in rows]
         numbers = [float(cell) if isinstance(cell, int | float) else None for cell in cells]
         text = [
@@ -68,7 +68,7 @@ class WorkbookFile(TableFile):
                 cells, numbers, (self._masks.get((i, j)) for i in rows), strict=True
             )
         ]
-        return Cells(
+        return StoredColumn(
             pa.array(text, pa.large_string()) if any(text) else None,
             pa.array(numbers, pa.float64()),
         )
