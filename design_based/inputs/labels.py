@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,6 +129,8 @@ def _read_column(table: Table, column: str) -> Labels:
 def _text(label: Any) -> Any:
     if isinstance(label, tuple):
         return tuple(map(_text, label))
+    if isinstance(label, datetime):  # as files give it
+        return str(label.replace(tzinfo=None)).removesuffix(" 00:00:00")
     whole = isinstance(label, float | np.floating) and float(label).is_integer()
     return str(int(label) if whole or isinstance(label, bool | np.bool_) else label)
 

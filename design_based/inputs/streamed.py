@@ -1,29 +1,21 @@
 """A Parquet file, or a folder of them, read in batches of bounded size."""
 
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
-from typing import Any
-from urllib.parse import unquote
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from design_based.errors import InputError, listing
 from design_based.inputs.table import Table
 
+if TYPE_CHECKING:
+    from design_based.inputs.parquet import ParquetColumns
+
 BATCH_ROWS = 2**17
 _BUFFER_BYTES = 2**20
-_MISSING_PARTITION = "__HIVE_DEFAULT_PARTITION__"
-# How writers spell each type in a folder's name. Codes such as 01 and 1.10 fit none, and stay text.
-_SPELLINGS = {
-    "int64": r"0|-?[1-9][0-9]{0,17}",
-    "double": r"-?(0|[1-9][0-9]{0,14})(\.0|\.[0-9]*[1-9])?(e[-+][0-9]+)?",
-    "bool": r"[Tt]rue|[Ff]alse",
-    "string": r"(?s).*",
-}
 
 
 class ParquetRows:
@@ -34,17 +26,21 @@ class ParquetRows:
 
     def __init__(self, path: str | os.PathLike[str], name: str) -> None:
         import pyarrow as pa
-        import pyarrow.parquet as pq
+
+        from design_based.inputs.folders import partition_values, table_files
 
         self.path, self.name = Path(path).absolute(), name
         self._stamps = self._look()
-        self._partitions = _partitions(self.path, list(self._stamps))
+        self._partitions = partition_values(table_files(self.path))
         self.count, schemas = 0, {}
+        categorical, ordered = [], []
         for file in self._stamps:
-            with _reading(file), pq.ParquetFile(file) as parquet:
-                if parquet.metadata.num_rows:
-                    self.count += parquet.metadata.num_rows
-                    schemas[file] = _plain(self._labelled(parquet.schema_arrow.empty_table(), file))
+            with _opened(file) as columns:
+                if columns.rows:
+                    self.count += columns.rows
+                    schemas[file] = _plain(self._labelled(columns.empty(), file))
+                    categorical.append(columns.categorical)
+                    ordered.append(columns.ordered)
         if not self.count:
             raise InputError(f"There are no rows in {name}. Check how {path} was written.")
         self.files, self._schema = list(schemas), next(iter(schemas.values()))
@@ -59,6 +55,15 @@ class ParquetRows:
             if differing:
                 raise self._unlike(file, f"in having the columns {listing(sorted(differing))}")
         self.header = Table(pd.DataFrame(columns=self._schema.names), name)
+        # Text in no order is categories anyway, and needs no pass to find its levels.
+        self._ordered = set.intersection(*ordered)
+        self._factors = self._ordered | {
+            field.name
+            for field in self._schema
+            if pa.types.is_integer(field.type) or pa.types.is_floating(field.type)
+            if all(field.name in names for names in categorical)
+        }
+        self._dtypes: dict[str, pd.CategoricalDtype] = {}
 
     def batches(self, columns: Iterable[str], rows: int | None = None) -> Iterator[Table]:
         """Some of the columns, `rows` at a time however the files are divided."""
@@ -78,20 +83,34 @@ class ParquetRows:
 
     def _pieces(self, names: list[str]) -> Iterator[Any]:
         import pyarrow as pa
-        import pyarrow.parquet as pq
 
         self._check_unchanged()
         schema = pa.schema([self._schema.field(name) for name in names])
         for file in self.files:
-            options = {"buffer_size": _BUFFER_BYTES, "pre_buffer": False}
-            with _reading(file), pq.ParquetFile(file, **options) as parquet:
-                # One stored column at least, for the number of rows.
-                stored = parquet.schema_arrow.names
-                wanted = [name for name in names if name in stored] or stored[:1]
-                for batch in parquet.iter_batches(BATCH_ROWS, columns=wanted, use_threads=False):
-                    piece = self._labelled(pa.Table.from_batches([batch]), file).select(names)
+            with _opened(file) as columns:
+                for piece in self._as_stored(columns, file, names):
                     yield piece if piece.schema.equals(schema) else piece.cast(schema)
         self._check_unchanged()
+
+    def _as_stored(self, columns: "ParquetColumns", file: Path, names: list[str]) -> Iterator[Any]:
+        for batch in columns.batches([name for name in names if name in columns.names], BATCH_ROWS):
+            yield self._labelled(batch, file).select(names)
+
+    def _dtype(self, name: str) -> pd.CategoricalDtype:
+        """The levels of a column in all the files, so that every batch has the same."""
+        from design_based.inputs.parquet import common_levels
+
+        def arrays() -> Iterator[Any]:
+            for file in self.files:
+                with _opened(file) as columns:
+                    for piece in self._as_stored(columns, file, [name]):
+                        yield from piece[name].chunks
+
+        if name not in self._dtypes:
+            levels, agreed = common_levels(arrays())
+            ordered = agreed and name in self._ordered
+            self._dtypes[name] = pd.CategoricalDtype(levels if ordered else sorted(levels), ordered)
+        return self._dtypes[name]
 
     def _labelled(self, table: Any, file: Path) -> Any:
         import pyarrow as pa
@@ -103,14 +122,17 @@ class ParquetRows:
 
     def _table(self, rows: Any, before: int) -> Table:
         frame = rows.to_pandas(ignore_metadata=True, split_blocks=True, use_threads=False)
+        for name in self._factors.intersection(frame.columns):
+            frame[name] = frame[name].astype(self._dtype(name))
         frame.index = pd.RangeIndex(before + 1, before + 1 + len(frame), name="row")
         return Table(frame, self.name)
 
     def _look(self) -> dict[Path, tuple[int, int]]:
         """The size and the time of each file."""
+        from design_based.inputs.folders import table_files
+
         with _reading(self.path):
-            files = _files_under(self.path) if self.path.is_dir() else [self.path]
-            facts = {file: file.stat() for file in sorted(files)}
+            facts = {file: file.stat() for file in table_files(self.path)}
         if not facts:
             raise InputError(f"The folder {self.path} holds no files. Name one of Parquet files.")
         return {file: (fact.st_size, fact.st_mtime_ns) for file, fact in facts.items()}
@@ -144,27 +166,6 @@ def condensed(
     return kept[0] if len(kept) == 1 else shrink(pd.concat(kept))
 
 
-def _partitions(root: Path, files: list[Path]) -> dict[Path, dict[str, Any]]:
-    """The columns that folders' names give. They are numbers only if that loses no zeros."""
-    import pyarrow as pa
-
-    texts: dict[Path, dict[str, str]] = {}
-    for file in files:
-        pairs = (part.split("=", 1) for part in file.relative_to(root).parts[:-1] if "=" in part)
-        texts[file] = {unquote(column): unquote(text) for column, text in pairs}
-
-    @cache
-    def kind(column: str) -> str:
-        seen = {own[column] for own in texts.values() if column in own} - {_MISSING_PARTITION}
-        return next(k for k, form in _SPELLINGS.items() if all(re.fullmatch(form, t) for t in seen))
-
-    def value(column: str, text: str) -> Any:
-        scalar = pa.scalar(None if text == _MISSING_PARTITION else text, pa.string())
-        return scalar.cast(pa.type_for_alias(kind(column)))
-
-    return {file: {k: value(k, text) for k, text in own.items()} for file, own in texts.items()}
-
-
 def _plain(table: Any) -> Any:
     """The schema without pandas' unnamed index, and with categories as their values.
 
@@ -179,12 +180,14 @@ def _plain(table: Any) -> Any:
     )
 
 
-def _files_under(folder: Path) -> list[Path]:
-    """Names that start with . or _ are a writer's own notes, unless they are of a partition."""
-    entries = [
-        e for e in folder.iterdir() if e.name[0] not in "._" or (e.is_dir() and "=" in e.name)
-    ]
-    return [file for e in entries for file in (_files_under(e) if e.is_dir() else [e])]
+@contextmanager
+def _opened(file: Path) -> Iterator["ParquetColumns"]:
+    import pyarrow as pa
+
+    from design_based.inputs.parquet import ParquetColumns
+
+    with _reading(file), pa.OSFile(str(file)) as source:
+        yield ParquetColumns(source, buffer_size=_BUFFER_BYTES, pre_buffer=False)
 
 
 @contextmanager
@@ -196,6 +199,11 @@ def _reading(path: Path) -> Iterator[None]:
     except (FileNotFoundError, PermissionError) as error:
         reason = "it does not exist" if isinstance(error, FileNotFoundError) else "it is locked"
         raise InputError(f"Cannot read {error.filename or path}: {reason}.") from None
+    except MemoryError:
+        raise InputError(
+            f"There is not enough memory to read a batch of {path}. Free some, or write the file "
+            "with smaller row groups and short codes in place of long text."
+        ) from None
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise InputError(
             f"Cannot read {path} as Parquet ({str(error).strip()}). A Population streams whole "
