@@ -15,19 +15,16 @@ from eblup.assessment.quality import Quality
 from eblup.files.writing import check_destination, csv_bytes, write_atomically
 
 FORMATS = ("csv", "parquet", "xlsx")
+_PARQUET = (".parquet", ".pq", ".parq")
+# Endings that promise another format. Any that promises none, such as .txt, gets CSV.
 _MISNAMED = (
-    ".dta",
-    ".gz",
-    ".html",
-    ".json",
-    ".ods",
-    ".rda",
-    ".rds",
-    ".sav",
-    ".tsv",
-    ".xls",
-    ".zip",
-)
+    ".7z", ".arrow", ".avro", ".bz2", ".db", ".dbf", ".docx", ".dta", ".feather", ".fst",
+    ".geojson", ".gpkg", ".gz", ".h5", ".htm", ".html", ".json", ".jsonl", ".ods", ".orc", ".pdf",
+    ".pickle", ".pkl", ".por", ".rda", ".rdata", ".rds", ".sas7bdat", ".sav", ".shp", ".sqlite",
+    ".tab", ".tar", ".tsv", ".xls", ".xlsb", ".xlsm", ".xml", ".xpt", ".xz", ".zip", ".zsav",
+    ".zst",
+)  # fmt: skip
+_EXCEL_CHARACTERS = 2**15 - 1
 _EXCEL_ROWS = 2**20 - 1
 _FILLS = {"caution": "#FFF2CC", "suppress": "#F4CCCC"}
 
@@ -51,7 +48,7 @@ def write_frame(table: pd.DataFrame, path: Path, inputs: Iterable[Path] = ()) ->
     if suffix == ".xlsx":
         write_atomically(workbook_bytes({"estimates": table}), path)
     else:
-        write_atomically((parquet_bytes if suffix == ".parquet" else csv_bytes)(table), path)
+        write_atomically((parquet_bytes if suffix in _PARQUET else csv_bytes)(table), path)
 
 
 def classified(result: Estimates, quality: Quality, parts: Iterable[str] = ()) -> pd.DataFrame:
@@ -92,6 +89,7 @@ def workbook_bytes(tables: Mapping[str, pd.DataFrame]) -> bytes:
     with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
         book.set_properties({"created": datetime(2000, 1, 1)})
         bold = book.add_format({"bold": True, "bottom": 1})
+        in_full = book.add_format({"num_format": "0"})  # General would show 1.23457E+11
         fills = {name: book.add_format({"bg_color": colour}) for name, colour in _FILLS.items()}
         for name, table in zip(_sheet_names(tables), tables.values(), strict=True):
             if len(table) > _EXCEL_ROWS:
@@ -102,12 +100,27 @@ def workbook_bytes(tables: Mapping[str, pd.DataFrame]) -> bytes:
                 sheet.write_string(0, j, str(column), bold)
                 sheet.set_column(j, j, 14)
                 for i, value in enumerate(values.tolist(), start=1):
-                    if isinstance(value, int | float) and np.isfinite(value):
+                    if isinstance(value, bool):
+                        sheet.write_boolean(i, j, value)
+                    elif isinstance(value, int) and abs(value) < 10**15:  # Excel keeps 15 digits
+                        sheet.write_number(i, j, value, in_full if abs(value) >= 10**11 else None)
+                    elif isinstance(value, float) and np.isfinite(value):
                         sheet.write_number(i, j, value)
                     elif not pd.isna(value) and value != "":
                         fill = fills.get(value) if column == "quality" else None
-                        sheet.write_string(i, j, str(value), fill)
+                        sheet.write_string(i, j, _cell_text(value), fill)
     return content.getvalue()
+
+
+def _cell_text(value: object) -> str:
+    """XlsxWriter would cut long text short, and misses the second of two overlapping escapes."""
+    text = str(value)
+    if len(text) > _EXCEL_CHARACTERS or re.search("(_x[0-9A-Fa-f]{4}){2}_", text):
+        raise InputError(
+            f"A workbook cannot hold the label that starts {text[:40]!r} as it is. "
+            "Use CSV or Parquet."
+        )
+    return text
 
 
 def _sheet_names(names: Iterable[str]) -> list[str]:

@@ -2,10 +2,12 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from python_calamine import CalamineWorkbook
 
 import design_based as db
 import eblup
-from eblup.files.tables import workbook_bytes
+from eblup.files import opening
+from eblup.files.tables import workbook_bytes, write_frame
 from tests.synthetic import SAMPLE, fit_quietly, survey_of
 
 NAMES = dict(zip("abcdef", ["=1+1", "007", "<script>", "$a$", "+44", "http://a"], strict=True))
@@ -66,3 +68,40 @@ def test_quality_classes(n, cv, flag, expected):
 def test_thresholds_in_percent_are_refused():
     with pytest.raises(db.InputError, match="as fractions"):
         eblup.Quality(16.5, 33.3)
+
+
+def test_labels_survive_a_workbook(tmp_path):
+    labels = [
+        "<r>a</r>",
+        "_x0041_",
+        "a\x01b",
+        " a ",
+        "{=1}",
+        True,
+        123456789012,
+        10**16 + 1,
+        10**30,
+    ]
+    (tmp_path / "out.xlsx").write_bytes(workbook_bytes({"a": pd.DataFrame({"area": labels})}))
+    rows = CalamineWorkbook.from_path(tmp_path / "out.xlsx").get_sheet_by_index(0).to_python()
+    assert [row[0] for row in rows[1:]] == [*labels[:-2], *map(str, labels[-2:])]
+    assert rows[6][0] is True
+
+
+@pytest.mark.parametrize("label", ["a" * 40_000, "_x0041_x0042_"], ids=len)
+def test_a_label_that_a_workbook_would_change_is_refused(tmp_path, label):
+    table = pd.DataFrame({"area": [label]})
+    with pytest.raises(db.InputError, match="cannot hold the label.*Use CSV or Parquet"):
+        write_frame(table, tmp_path / "out.xlsx")
+    for name in ("out.csv", "out.parquet"):
+        write_frame(table, tmp_path / name)
+        assert eblup.read_table(tmp_path / name)["area"].tolist() == [label]
+
+
+def test_an_ending_gets_its_format_or_is_refused(tmp_path):
+    eblup.write_table(RESULT, tmp_path / "out.PQ")
+    assert len(pd.read_parquet(tmp_path / "out.PQ")) == len(RESULT.table)
+    promised = {ending for _, endings in opening._FORMATS.values() for ending in endings.split()}
+    for ending in promised - {".xlsx", ".parquet", ".pq"}:
+        with pytest.raises(db.InputError, match="cannot be written"):
+            eblup.write_table(RESULT, tmp_path / f"out{ending}")
