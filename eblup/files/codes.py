@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,13 @@ from eblup.files.numbers import TRUTH, Column, number_like
 _TOTAL = r"(?i)^(grand )?totals?:?$"
 _WHOLE = r"^(0|-?[1-9]\d{0,14})([.,]00?)?$"
 _POINT_ZERO = "[.,]00?$"
+
+
+class Levels(NamedTuple):
+    """The levels of a factor as its file lists them, and whether they rise in that order."""
+
+    names: list[str]
+    ordered: bool
 
 
 def spell(numbers: Any) -> Any:
@@ -74,7 +81,7 @@ def areas(column: Column, notes: list[str]) -> Any:
     return text(column)
 
 
-def categories(column: Column, order: list[str] | None, notes: list[str]) -> Any:
+def categories(column: Column, order: Levels | None, notes: list[str]) -> Any:
     """Whole numbers stay numbers, so that a formula can name a level: `Treatment(2)`."""
     if column.matches(_WHOLE).all():
         whole = pc.replace_substring_regex(column.coded.dictionary, _POINT_ZERO, "")
@@ -101,16 +108,15 @@ def _outline(label: str) -> str:
     return re.sub("[\u0300-\u036f]", "", letters)
 
 
-def text(column: Column, order: list[str] | None = None) -> Any:
+def text(column: Column, order: Levels | None = None) -> Any:
     """The cells as tidy strings, or as a categorical if their levels have an `order`."""
     labels = [*map(tidy, column.coded.dictionary.to_pylist()), None]
     values = np.array(labels, dtype=object)[pc.fill_null(column.coded.indices, -1).to_numpy()]
     if order is None:
         return values
-    used = set(labels)
-    return pd.Categorical(
-        values, [name for name in dict.fromkeys(map(tidy, order)) if name in used]
-    )
+    # A level that no row has is kept if there is an order, since a comparison may name it.
+    used, names = set(labels), filter(None, dict.fromkeys(map(tidy, order.names)))
+    return pd.Categorical(values, [n for n in names if order.ordered or n in used], order.ordered)
 
 
 def are_codes(column: Column) -> bool:
@@ -155,7 +161,7 @@ def labelled(
                 f"{column} was read as its codes ({example}). For the labels, pass "
                 "--value-labels text."
             )
-        elif not as_code and len(present) > 2:
+        elif not as_code and (len(present) > 2 or (wanted and not complete)):
             notes.append(
                 f"{column} was read as numbers, though it has value labels ({example}). If they "
                 "are categories, use C() in the formula. If they mean no answer, make them missing."

@@ -1,17 +1,12 @@
 """From a file's bytes to UTF-8 text with one kind of line ending."""
 
-import bz2
 import codecs
-import gzip
-import io
-import lzma
 import re
-import zlib
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from design_based.errors import InputError
-from eblup.files.limits import check_bytes
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = {
@@ -21,43 +16,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_PACKINGS: dict[str, tuple[bytes, Any]] = {
-    "gzip": (rb"\x1f\x8b", gzip.open),
-    "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
-    "xz": (rb"\xfd7zXZ\x00", lzma.open),
-}
-
-
-def read_bytes(path: Path) -> bytes:
-    """A file's content, unpacked if it is compressed."""
-    try:
-        check_bytes(path.stat().st_size, path)
-        with path.open("rb") as file:
-            data = _within_limit(file, path, "")
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    for name, (start, unpack) in _PACKINGS.items():
-        if re.match(start, data):
-            try:
-                return _within_limit(unpack(io.BytesIO(data)), path, " unpacked")
-            except (OSError, EOFError, zlib.error, lzma.LZMAError):
-                raise InputError(
-                    f"{path} is a damaged or incomplete {name} file. Copy it again."
-                ) from None
-    return data
-
-
-def _within_limit(file: Any, path: Path, state: str) -> bytes:
-    content = io.BytesIO()
-    while piece := file.read(2**22):
-        content.write(piece)
-        check_bytes(content.tell(), path, state)
-    return content.getvalue()
-
-
-def read_text(path: Path, encoding: str | None, notes: list[str]) -> bytes:
-    """A text file, unpacked and decoded."""
-    return to_text(read_bytes(path), path, encoding, notes)
 
 
 def to_text(data: bytes, path: Path, encoding: str | None, notes: list[str]) -> bytes:
@@ -76,6 +34,30 @@ def to_text(data: bytes, path: Path, encoding: str | None, notes: list[str]) -> 
     return data.rstrip(b"\n\x1a")  # 1A is the end-of-file mark of old Windows programs
 
 
+def decode_all(
+    texts: list[bytes], encodings: Iterable[str | None], path: Path, notes: list[str]
+) -> list[str]:
+    """Pieces of a binary file's text, in the first of the `encodings` that fits them all.
+
+    If none does, they are UTF-8 or else Windows-1252, which is added to `notes` once.
+    """
+    tried = [*filter(None, encodings), "utf-8"]
+    for encoding in tried:
+        with suppress(UnicodeError, LookupError):
+            return [text.decode(encoding) for text in texts]
+    guess = _guess(b" ".join(texts))
+    try:
+        decoded = [text.decode(guess) for text in texts]
+    except UnicodeError:
+        raise InputError(
+            f"Some text in {path} is not valid {tried[0]}. Name its encoding with --encoding, or "
+            "save it again in Unicode."
+        ) from None
+    if not any("read as Windows-1252" in note for note in notes):
+        notes.append(_guessed(" ".join(decoded), path))
+    return decoded
+
+
 def check_encoding(encoding: str) -> None:
     """Refuse a name that is not that of a text encoding."""
     try:
@@ -92,8 +74,7 @@ def _to_utf8(data: bytes, path: Path, encoding: str | None, notes: list[str]) ->
     marked = marked or _unmarked_utf16(data[:4096])
     if marked is None and (b"\0" in data or _is_utf8(data)):
         return data
-    # Accents that are valid UTF-8 speak against Windows-1252, so the stray bytes are refused.
-    chosen = marked or encoding or ("cp1252" if data.decode(errors="ignore").isascii() else "utf-8")
+    chosen = marked or encoding or _guess(data)
     try:
         text = data.decode(chosen)
     except UnicodeError as error:
@@ -103,12 +84,21 @@ def _to_utf8(data: bytes, path: Path, encoding: str | None, notes: list[str]) ->
             f"Line {line} of {path} is not valid {chosen} text. {remedy} again as UTF-8."
         ) from None
     if marked is None and encoding is None:
-        example = next(re.finditer(r"[a-zA-Z]{0,20}[^\x00-\x7f]\w{0,20}", text))[0]
-        notes.append(
-            f"{path} is not UTF-8 and was read as Windows-1252, which gives {example!r}. "
-            "If that is misspelt, name the encoding with --encoding."
-        )
+        notes.append(_guessed(text, path))
     return text.encode()
+
+
+def _guess(data: bytes) -> str:
+    # Accents that are valid UTF-8 speak against Windows-1252, so the stray bytes are refused.
+    return "cp1252" if data.decode(errors="ignore").isascii() else "utf-8"
+
+
+def _guessed(text: str, path: Path) -> str:
+    example = next(re.finditer(r"[a-zA-Z]{0,20}[^\x00-\x7f]\w{0,20}", text))[0]
+    return (
+        f"{path} is not UTF-8 and was read as Windows-1252, which gives {example!r}. "
+        "If that is misspelt, name the encoding with --encoding."
+    )
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

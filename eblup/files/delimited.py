@@ -1,5 +1,9 @@
 """CSV and TSV files."""
 
+import csv
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from design_based.inputs.table import Array
@@ -8,6 +12,8 @@ from eblup.files.header import find_header
 from eblup.files.rows import read_rows
 from eblup.files.table_file import Kind as Kind
 from eblup.files.table_file import Options, StoredColumn, TableFile
+
+_field_limit = threading.RLock()
 
 
 class DelimitedFile(TableFile):
@@ -18,8 +24,21 @@ class DelimitedFile(TableFile):
     def __init__(self, path: Path, data: bytes, column: str | None, options: Options) -> None:
         super().__init__(path, options)
         self._data = to_text(data, path, options.encoding, self.notes)
-        self.header = find_header(self._data, path, column, self.notes)
+        with _cells_of_any_length():
+            self.header = find_header(self._data, path, column, self.notes)
 
     def _cells(self, positions: list[int]) -> tuple[list[StoredColumn | None], Array]:
-        columns, lines = read_rows(self._data, self.header, positions, self.notes)
+        with _cells_of_any_length():
+            columns, lines = read_rows(self._data, self.header, positions, self.notes)
         return [StoredColumn(text) for text in columns], lines
+
+
+@contextmanager
+def _cells_of_any_length() -> Iterator[None]:
+    """Lift the csv module's limit of 131,072 characters, which is one setting for all threads."""
+    with _field_limit:
+        before = csv.field_size_limit(2**31 - 1)
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)

@@ -1,5 +1,8 @@
 """How much input is read. Tables are held in memory, so more is refused before it is loaded."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from design_based.errors import InputError
 
 MOST_BYTES = 2 * 2**30
@@ -32,3 +35,15 @@ def check_sheet(rows: int, columns: int, source: object) -> None:
             f"{source} spans {rows:,} rows by {columns:,} columns, over the limit of "
             f"{MOST_SHEET_CELLS:,} cells. Delete stray cells far from the table, or save it as CSV."
         )
+
+
+@contextmanager
+def within_memory(source: object) -> Iterator[None]:
+    """Say so if a file that is within the limits does not fit in the memory at hand."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"There is not enough memory to read {source}. Free some, save only the columns in "
+            "use, or stream a census from Parquet by giving Population its path."
+        ) from None

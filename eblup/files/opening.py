@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from design_based.errors import InputError
-from eblup.files.decoding import read_bytes
 from eblup.files.delimited import DelimitedFile
+from eblup.files.limits import within_memory
 from eblup.files.table_file import Options
 from eblup.files.table_file import TableFile as TableFile
+from eblup.files.unpacking import read_bytes
 
 READING_OPTIONS = tuple(option.name for option in fields(Options))
 
@@ -26,6 +27,13 @@ _FORMATS = {
         ".rds .rda .rdata",
     ),
 }
+_NOT_READ = {
+    "a SAS CPORT file": rb"\*\*COMPRESSED\*\* ",
+    "a SAS format catalogue": rb"\x00{12}\xc2\xea\x81\x63",
+    "an SPSS portable file": rb"(?s).{40}ASCII SPSS PORT FILE",
+    "an Arrow or Feather file": rb"ARROW1\x00|FEA1\x00",
+    "packed with Zstandard": rb"\x28\xb5\x2f\xfd",
+}
 
 
 def open_table(path: Path, column: str | None, **options: Any) -> TableFile:
@@ -33,7 +41,12 @@ def open_table(path: Path, column: str | None, **options: Any) -> TableFile:
 
     The content decides the format. A format's library is imported only when it is needed.
     """
-    chosen, data = Options(**options), read_bytes(path)
+    chosen = Options(**options)
+    with within_memory(path):
+        return _open(path, read_bytes(path), column, chosen)
+
+
+def _open(path: Path, data: bytes, column: str | None, chosen: Options) -> TableFile:
     match _format(data, path):
         case None:
             return DelimitedFile(path, data, column, chosen)
@@ -49,6 +62,10 @@ def open_table(path: Path, column: str | None, **options: Any) -> TableFile:
             from eblup.files.r_data import RFile
 
             return RFile(path, data, column, chosen)
+        case "SAS transport":
+            from eblup.files.transport import open_transport
+
+            return open_transport(path, data, column, chosen)
         case program:
             from eblup.files.statistical import StatisticalFile
 
@@ -60,6 +77,11 @@ def _format(data: bytes, path: Path) -> str | None:
     for name, (start, _) in _FORMATS.items():
         if re.match(start, data):
             return name
+    for name, start in _NOT_READ.items():
+        if re.match(start, data):
+            raise InputError(
+                f"{path} is {name}, which is not read. Save the table as CSV or Parquet."
+            )
     for name, (_, endings) in _FORMATS.items():
         if path.suffix.lower() in endings.split() and b"\0\0\0\0" in data[:4096]:
             raise InputError(

@@ -7,6 +7,7 @@ import pandas as pd
 
 from design_based.errors import InputError, listing, warn
 from design_based.inputs.table import Columns, column_names
+from eblup.files.limits import within_memory
 from eblup.files.opening import open_table
 from eblup.files.table_file import Kind
 
@@ -25,10 +26,10 @@ def read_table(
     A column is numeric if all its cells are numbers and none has a leading zero. The columns that
     `area` names are always text, and the first of them tells the header from a title.
 
-    The other options settle what a file leaves open: the `sheet` of a workbook or the data frame of
-    an .rda file, by name or counted from 1; the `encoding` of text that is not Unicode; the
-    `decimal` mark; and whether `value_labels` are read as `"codes"` or as `"text"`. Whatever was
-    skipped or assumed gives an `EstimationWarning`.
+    The other options settle what a file leaves open: the `sheet` of a workbook or the table of
+    an .rda or .xpt file, by name or counted from 1; the `encoding` of text that is not Unicode;
+    the `decimal` mark; and whether `value_labels` are read as `"codes"` or as `"text"`. Whatever
+    was skipped or assumed gives an `EstimationWarning`.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -61,11 +62,13 @@ def read_table(
     }
     if not kinds:
         raise InputError(f"{path} has no named columns.")
-    table = file.read(kinds).reset_index(drop=True)
+    with within_memory(path):
+        table = file.read(kinds).reset_index(drop=True)
+        table = table.astype({name: np.int64 for name, values in table.items() if _whole(values)})
     if unnamed := [i + 1 for i, name in enumerate(names) if not name and any(names[i:])]:
         file.notes.append(f"Left out what has no name in {path}: column {listing(unnamed)}.")
     warn(file.notes)
-    return table.astype({name: np.int64 for name, values in table.items() if _whole(values)})
+    return table
 
 
 def _whole(values: pd.Series) -> bool:

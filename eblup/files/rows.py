@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import reduce
@@ -12,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from design_based.errors import InputError, counted
+from design_based.errors import InputError, counted, listing
 from design_based.inputs.table import Array
 from eblup.files.header import Header
 
@@ -31,7 +32,7 @@ def read_rows(data: bytes, header: Header, positions: list[int], notes: list[str
         start = data.find(b"\n", start) + 1 or len(data)
     body = data[start:]
     return _read_regular(body, header, positions) or gather_rows(
-        _records(body, header), header, positions, notes
+        _records(body, header, notes), header, positions, notes
     )
 
 
@@ -103,20 +104,37 @@ def gather_rows(
     return Rows(arrays, np.array(lines[:count], dtype=int))
 
 
-def _records(body: bytes, header: Header) -> Iterator[tuple[int, list[str]]]:
+def _records(body: bytes, header: Header, notes: list[str]) -> Iterator[tuple[int, list[str]]]:
     """Each row with the line it starts on."""
-    text = map(bytes.decode, io.BytesIO(body))
-    reader = csv.reader(text, delimiter=header.separator, skipinitialspace=True)
-    line = header.lines + 1
+    source, start = io.BytesIO(body), 0
+    reader = csv.reader(
+        map(bytes.decode, source), delimiter=header.separator, skipinitialspace=True
+    )
+    line, doubtful = header.lines + 1, []
     try:
         for row in reader:
             last = header.lines + reader.line_num
             if last > line and any(_holds_a_row(cell, header) for cell in row):
-                raise _unclosed(header, line)
+                lines = body[start : source.tell()].decode().removesuffix("\n").split("\n")
+                _check_closed(lines, header)
+                if all(text.count(header.separator) == len(row) - 1 for text in lines):
+                    doubtful.append(line)
             yield line, row
-            line = last + 1
+            line, start = last + 1, source.tell()
     except csv.Error:
         raise _unclosed(header, line) from None
+    if doubtful:
+        notes.append(
+            f"In {header.path}, the quotation mark on line {listing(doubtful)} joins lines that "
+            "look like rows into one cell. If they are rows, remove the quotation marks."
+        )
+
+
+def _check_closed(lines: list[str], header: Header) -> None:
+    """Raise `csv.Error` unless each quoted cell ends where its closing mark is."""
+    spaces = rf'(?<=") +(?=[{header.separator}]|$)'
+    trimmed = (re.sub(spaces, "", line) for line in lines)
+    next(csv.reader(trimmed, delimiter=header.separator, skipinitialspace=True, strict=True))
 
 
 def _holds_a_row(cell: str, header: Header) -> bool:

@@ -1,5 +1,6 @@
 """What all formats share: columns found by name, and read for the use that each will have."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from design_based.inputs.table import Array
 from eblup.files import codes
 from eblup.files.decoding import check_encoding
 from eblup.files.header import Header, tidy
+from eblup.files.limits import within_memory
 from eblup.files.numbers import Column, holds_quantities, read_numbers, without_missing
 
 
@@ -54,23 +56,28 @@ class StoredColumn:
     """A column as its file holds it: Arrow `text`, Arrow `numbers`, or some rows of each.
 
     A row that has both is a number, and the text is how it is shown. `levels` are those of a
-    factor, and `labels` name numeric codes.
+    factor, which may be `ordered`, and `labels` name codes. `timed` text spells dates or times.
+    `fault` is the position of a cell that holds an error in place of a value, and the remedy.
     """
 
     text: Any = None
     numbers: Any = None
     levels: list[str] | None = None
     labels: Mapping[Any, str] = field(default_factory=dict)
+    ordered: bool = False
+    timed: bool = False
+    fault: tuple[int, str] | None = None
 
     @classmethod
     def of(cls, array: Any, labels: Mapping[Any, str] | None = None) -> "StoredColumn | None":
-        """From an Arrow array, unless its cells are lists or the like. Dates become text."""
+        """From an Arrow array, unless its cells are lists or the like."""
         kind = array.type
         if pa.types.is_dictionary(kind):
-            levels, plain = cls.of(array.dictionary), cls.of(array.dictionary_decode())
-            if levels is None or plain is None:
+            levels = cls.of(array.dictionary)
+            if levels is None:
                 return None
-            return cls(plain.shown(), levels=levels.shown().to_pylist())
+            names = levels.shown()
+            return cls(names.take(array.indices), levels=names.to_pylist(), ordered=kind.ordered)
         if pa.types.is_boolean(kind) or pa.types.is_null(kind):
             return cls(numbers=array.cast(pa.int8()))
         if pa.types.is_decimal(kind):  # through text, which rounds correctly
@@ -85,9 +92,9 @@ class StoredColumn:
             text = pc.utf8_trim_whitespace(array.cast(pa.large_string()))
         except pa.ArrowException:
             return None
-        if pa.types.is_timestamp(kind):
-            text = pc.replace_substring_regex(text, r"( 00:00:00)?(\.0+)?Z?$", "")
-        return cls(text)
+        if pa.types.is_fixed_size_binary(kind) and pc.any(pc.match_substring(text, "\0")).as_py():
+            return None
+        return cls(text, labels=labels or {})
 
     def shown(self) -> Any:
         """Every cell as text: `7` for 7.0, and empty where missing."""
@@ -116,6 +123,10 @@ class TableFile(ABC):
 
     def read(self, kinds: Mapping[str, Kind]) -> pd.DataFrame:
         """The columns asked for, under the names asked for, indexed by line or row number."""
+        with within_memory(self.path):
+            return self._read(kinds)
+
+    def _read(self, kinds: Mapping[str, Kind]) -> pd.DataFrame:
         found, lines = self._cells(self._positions(kinds))
         if len(lines) == 0:
             raise InputError(f"There are no rows under the header of {self.path}.")
@@ -146,15 +157,30 @@ class TableFile(ABC):
         def column(text: Any) -> Column:
             return Column(name, self.path, text, lines, self._unit)
 
+        if cells.fault is not None:
+            shown, (position, remedy) = column(cells.shown()), cells.fault
+            fault = f"{shown} holds the error {shown.first(np.arange(len(lines)) == position)}"
+            if kind is not Kind.ANY:
+                raise InputError(f"{fault}. {remedy}")
+            self.notes.append(f"{fault}, so it was read as text. {remedy}")
+            return codes.text(column(without_missing(shown.cells)))
+        if cells.timed and (kind is not Kind.NUMBER or cells.numbers is None):
+            cells = StoredColumn(cells.text)
+            if kind is Kind.COVARIATE:
+                self.notes.append(
+                    f"{column(None)} holds dates or times, which were taken as categories. For a "
+                    "trend, add a column of plain numbers."
+                )
         if cells.labels:
             cells = self._labelled(column(cells.shown()), kind, cells)
+        order = None if cells.levels is None else codes.Levels(cells.levels, cells.ordered)
         if kind in (Kind.AREA, Kind.CATEGORY):
             shown = column(cells.shown())
             if cells.numbers is not None and cells.text is None:
                 codes.check_digits(shown, cells.numbers)
             if kind is Kind.AREA:
                 return codes.areas(shown, self.notes)
-            return codes.categories(column(without_missing(shown.cells)), cells.levels, self.notes)
+            return codes.categories(column(without_missing(shown.cells)), order, self.notes)
         if cells.text is None:
             if kind is Kind.ANY and cells.numbers.type in (pa.int64(), pa.uint64()):
                 shown = column(without_missing(cells.shown()))
@@ -168,7 +194,7 @@ class TableFile(ABC):
         if cells.levels is not None and kind is not Kind.NUMBER:
             if kind is Kind.COVARIATE and holds_quantities(shown):
                 self.notes.append(f"{shown} is a factor, so its numbers were taken as categories.")
-            return codes.text(shown, cells.levels)
+            return codes.text(shown, order)
         if kind is Kind.ANY and not codes.are_numbers(shown, written, self.notes):
             return codes.text(shown)
         if kind is Kind.COVARIATE and not holds_quantities(shown):
@@ -176,9 +202,19 @@ class TableFile(ABC):
         return written, stored
 
     def _labelled(self, column: Column, kind: Kind, cells: StoredColumn) -> StoredColumn:
-        spelt = codes.spell(pa.array(list(cells.labels), pa.float64()).cast(cells.numbers.type))
-        labels = dict(zip(spelt.to_pylist(), map(tidy, cells.labels.values()), strict=True))
-        text = codes.labelled(column, labels, kind.name, self.options.value_labels, self.notes)
+        use = kind
+        if cells.numbers is None:
+            spelt = [code.strip() for code in cells.labels]
+            use = kind if kind is Kind.NUMBER else Kind.CATEGORY
+        else:
+            single = cells.numbers.type == pa.float32()
+            keys = pa.array(list(cells.labels), pa.float32() if single else pa.float64())
+            spelt = codes.spell(keys).to_pylist()
+            column = column.holding(StoredColumn(numbers=cells.numbers).shown())
+        # Codes that are text, or are shown with their zeros, do not merely count off the labels.
+        wanted = self.options.value_labels or (None if cells.text is None else "codes")
+        labels = dict(zip(spelt, map(tidy, cells.labels.values()), strict=True))
+        text = codes.labelled(column, labels, use.name, wanted, self.notes)
         return cells if text is None else StoredColumn(text)
 
     def _leave_out(self, name: str, kind: Kind) -> None:
@@ -208,9 +244,11 @@ def reading_as(what: str, path: Path, remedy: str = "Copy or save it again.") ->
     """Turn whatever a format's library raises on a damaged file into an `InputError`."""
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:
+        if re.search("(?i)out of memory|allocate memory|bad_alloc", str(error)):  # from C and C++
+            raise MemoryError from None
         reason = (str(error).strip().splitlines() or ["it is damaged"])[0][:200].rstrip(".")
         raise InputError(f"Cannot read {path} as {what}: {reason}. {remedy}") from None
 

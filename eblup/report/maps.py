@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from design_based.errors import InputError, counted
+from design_based.inputs.labels import _text
 from design_based.inputs.table import Array
-from eblup.files.decoding import read_bytes
+from eblup.files.limits import within_memory
+from eblup.files.unpacking import read_bytes
 
 _CONVERT = "Export the boundaries as GeoJSON, with QGIS or ogr2ogr for example."
 _OTHER_FORMATS = {
@@ -33,14 +35,18 @@ class Boundaries:
 
 def read_geojson(path: str | Path) -> Boundaries:
     """The polygons of a GeoJSON file, which may be compressed."""
-    path = Path(path)
+    with within_memory(path):
+        return parse_geojson(_content(Path(path)), str(path))
+
+
+def _content(path: Path) -> Any:
     data = read_bytes(path)
     for mark, kind in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise InputError(f"{path} is {kind}, not GeoJSON. {_CONVERT}")
     try:
         text = data.decode(json.detect_encoding(data))
-        content = json.loads(text.lstrip("\ufeff").rstrip("\x1a"), strict=False)
+        return json.loads(text.lstrip("\ufeff").rstrip("\x1a"), strict=False)
     except UnicodeError as error:
         line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
         raise InputError(
@@ -53,7 +59,6 @@ def read_geojson(path: str | Path) -> Boundaries:
         ) from None
     except (RecursionError, ValueError):
         raise InputError(f"{path} cannot be read as JSON. {_CONVERT}") from None
-    return parse_geojson(content, str(path))
 
 
 def as_boundaries(source: Any) -> Boundaries:
@@ -73,7 +78,7 @@ def parse_geojson(content: Any, name: str) -> Boundaries:
     features = [content] if kind == "Feature" else kind and content.get("features")
     if not isinstance(features, list | tuple):
         raise InputError(f"{name} is not a GeoJSON FeatureCollection. {_CONVERT}")
-    properties, shapes = [], []
+    properties, ids, shapes = [], [], []
     for number, feature in enumerate(features, start=1):
         try:
             rings = [_ring(ring) for ring in _rings(feature["geometry"]) if len(ring)]
@@ -85,7 +90,8 @@ def parse_geojson(content: Any, name: str) -> Boundaries:
                 "numbers. Repair it, or export the file again."
             ) from None
         if rings:
-            properties.append(({"id": feature["id"]} if "id" in feature else {}) | named)
+            properties.append(named)
+            ids.append(feature.get("id"))
             shapes.append(rings)
     if not shapes:
         raise InputError(f"{name} has no Polygon or MultiPolygon. A map needs the areas' outlines.")
@@ -93,7 +99,22 @@ def parse_geojson(content: Any, name: str) -> Boundaries:
         raise InputError(f"The polygons of {name} enclose nothing. Check their coordinates.")
     skipped = len(features) - len(shapes)
     notes = [f"The map leaves out {counted(skipped, 'feature')} with no polygon."] * bool(skipped)
-    return Boundaries(properties, shapes, notes)
+    return Boundaries(_with_ids(properties, ids), shapes, notes)
+
+
+def _with_ids(properties: list[dict[str, Any]], ids: list[Any]) -> list[dict[str, Any]]:
+    """A feature's own id serves where it has no property `id`, or a null or empty one.
+
+    If the two differ in any feature they are separate numberings, which must not be mixed.
+    """
+    filled = []
+    for named, own in zip(properties, ids, strict=True):
+        if own is not None and named.get("id") in (None, ""):
+            named = named | {"id": own}
+        elif own is not None and _text(named["id"]) != _text(own):
+            return properties
+        filled.append(named)
+    return filled
 
 
 def _rings(geometry: Any) -> Iterator[Any]:

@@ -1,4 +1,5 @@
 import bz2
+import csv
 import gzip
 import lzma
 import unicodedata
@@ -278,3 +279,20 @@ def test_floats_are_read_exactly(tmp_path_factory, values, commas):
     mark = "," if commas else "."
     pd.DataFrame({"x": values}).to_csv(path, sep=";", decimal=mark)
     assert open_table(path, "x", decimal=mark).read({"x": Kind.NUMBER})["x"].tolist() == values
+
+
+@pytest.mark.parametrize(
+    "cell", ["Flat 2, Some St,\nTown, by, sea", 'a, ""b"", c,\n\nd', "x" * 200_000], ids=len
+)
+def test_a_quoted_cell_may_hold_any_lines_and_be_of_any_length(read, cell):
+    limit = csv.field_size_limit()
+    table, notes = read(CLEAN.replace("Évora", f'"{cell}" ') + "\n,,,\n")
+    assert table["town"].tolist() == [" ".join(cell.replace('""', '"').split()), "São João", "Beja"]
+    assert (notes, csv.field_size_limit()) == ("", limit)
+
+
+def test_stray_quotes_do_not_swallow_rows_in_silence(read):
+    with pytest.raises(db.InputError, match="quotation mark on line 2"):
+        read(CLEAN.replace("Évora", '"Évora').replace("Beja", '"Beja"'))
+    ditto_marks = CLEAN.replace("Évora", '"').replace("São João", '"')
+    assert "line 2 joins lines that look like rows" in read(ditto_marks)[1]

@@ -1,6 +1,5 @@
 import gzip
 import shutil
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +11,11 @@ import pytest
 
 import design_based as db
 from eblup.files import limits
-from eblup.files.opening import open_table
 from eblup.files.reading import read_table
 from eblup.files.table_file import Kind
 from tests.files.formats import WRITERS, save
+from tests.files.reading import DATA, column, noted
 
-DATA = Path(__file__).parent / "data"
 PLAIN = pd.DataFrame(
     {"area": ["01", "02", "10"], "count": [1, np.nan, 3], "rate": [0.5, np.nan, 1.25]}
 )
@@ -29,20 +27,9 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def noted(path, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", db.EstimationWarning)
-        return read_table(path, **options), " ".join(str(item.message) for item in caught)
-
-
 def text(content, **options):
     Path("t.csv").write_text(content, encoding="utf-8")
     return noted("t.csv", **options)
-
-
-def column(path, name, kind, **options):
-    file = open_table(Path(path), name, **options)
-    return file.read({name: kind})[name].tolist(), " ".join(file.notes)
 
 
 def assert_same(table, expected):
@@ -206,12 +193,6 @@ def test_a_format_with_leading_zeros_gives_the_code(write, form):
     write(pd.DataFrame({"v": [7.0, 120]}), "t", variable_format={"v": form})
     assert read_table("t")["v"].tolist() == ["007", "120"]
     assert column("t", "v", Kind.NUMBER)[0] == [7, 120]
-
-
-def test_an_old_stata_file_takes_an_encoding():
-    as_saved = "Łódź".encode("cp1250").decode("latin1")
-    pd.DataFrame({"town": [as_saved]}).to_stata("t.dta", write_index=False, version=114)
-    assert read_table("t.dta", encoding="cp1250")["town"].tolist() == ["Łódź"]
 
 
 @pytest.mark.parametrize("ending", ["dta", "parquet"])

@@ -83,6 +83,16 @@ def test_the_key_is_found_by_the_labels():
     assert matched(pairs, county=[1, 2, 1], state="SNN") == (("state", "county"), [2, 1, 0])
 
 
+@pytest.mark.parametrize(
+    ("given", "rows"), [([None, None], [1, 0]), ([2, ""], [1, 0]), ([1, None], [0, -1])]
+)
+def test_a_feature_s_own_id_stands_in_for_a_null_one_unless_they_differ(given, rows):
+    content = grid(id=given)
+    for shape, own in zip(content["features"], [2, 1], strict=True):
+        shape["id"] = own
+    assert areas_of_shapes(as_boundaries(content), pd.Index([1, 2]), ("id",)).tolist() == rows
+
+
 @pytest.mark.parametrize("codes", [[3, 1, 2], ["03", "01", "02"], [3, 1, 9]])
 def test_a_row_number_is_not_taken_for_the_code(codes):
     with pytest.raises(db.InputError, match="both look like"):
