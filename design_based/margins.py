@@ -121,7 +121,9 @@ def _from_population(
             f"The total of {listing(falsified)} cannot be had from the population's rows of means. "
             "Give it a column of its own in both tables, or pass cells or a census of units."
         )
-    categories = [_columns_of(term, side, set(coding.levels)) for term in side.terms if term != "1"]
+    categories = [
+        _columns_of(term, side, set(coding.levels)) for term in side.terms if term.factors
+    ]
     margins = []
     for columns in filter(None, categories):
         cells = population.cells(columns)
@@ -140,7 +142,7 @@ def _from_published(text: str, side: Side, known: dict[Any, Any], sample: Table)
     known = {":".join(key) if isinstance(key, tuple) else key: v for key, v in known.items()}
     tables = {key for key, value in known.items() if isinstance(value, Mapping | pd.Series)}
     if not tables:
-        coding, x = code_covariates(text, sample)
+        coding, x = code_covariates(text, sample, logical_factors=False)  # a logical has one total
         return _from_margins([], _totals(known, dict(zip(coding.names, x.T, strict=True))), sample)
 
     margins = [(key.split(":"), pd.Series(known[key])) for key in known if key in tables]
@@ -151,8 +153,9 @@ def _from_published(text: str, side: Side, known: dict[Any, Any], sample: Table)
         columns = _columns_of(term, side, set(side.columns))
         if columns and any(set(columns) <= margin for margin in given):
             asked.append(set(columns))
-        elif term != "1" or "Intercept" in known:
-            coding, x = code_covariates(f"0 + {side.restore(term, quote=True)}", sample)
+        elif term.factors or "Intercept" in known:
+            alone = f"0 + {side.restore(term, quote=True)}"
+            coding, x = code_covariates(alone, sample, logical_factors=False)
             numeric |= dict(zip(coding.names, x.T, strict=True))
     unasked = [":".join(columns) for columns, _ in margins if set(columns) not in asked]
     if unasked:

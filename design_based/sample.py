@@ -194,6 +194,7 @@ class Sample:
         units: Table = self.table.rows(outcome.used)
         coding, matrix = code_covariates(text, units)
         means = population.means(coding.side.columns.values(), coding.matrix)
+        self.notes += coding.notes
         if falsified := population.falsified(coding, units, self.area[outcome.used]):
             raise InputError(
                 f"The population's rows hold means over several units, and the mean of "

@@ -1,14 +1,13 @@
 """Whether a term about units can be computed from rows that hold means over units."""
 
-import re
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from design_based.inputs.expansion import Factor
+from design_based.inputs.functions import has_steps
 from design_based.inputs.labels import value_by_code
 from design_based.inputs.table import Array, Table
-from design_based.inputs.terms import Coding, aliases_in, evaluate_factor
+from design_based.inputs.terms import Coding, evaluate_factor
 
 
 def terms_falsified_by_averaging(
@@ -40,7 +39,7 @@ def terms_falsified_by_averaging(
     }
     falsified = []
     for term in coding.side.terms:
-        factors = [factor for factor in term.factors if varying & set(aliases_in(factor))]
+        factors = [factor for factor in term.factors if varying & set(factor.aliases)]
         if len(factors) > 1 or (factors and not _is_affine(factors[0], both)):
             falsified.append(coding.side.restore(term))
     return falsified
@@ -49,16 +48,15 @@ def terms_falsified_by_averaging(
 def is_area_level(values: Array, area: Array) -> bool:
     """Whether the values are constant within each area, but for rounding."""
     shared = value_by_code(values, area, area.max() + 1)[0]
-    return np.allclose(values, shared[area], rtol=1e-9, atol=0)
+    return np.allclose(values, shared[area], rtol=1e-9, atol=0, equal_nan=True)
 
 
-def _is_affine(factor: Any, variables: dict[str, pd.Series]) -> bool:
+def _is_affine(factor: Factor, variables: dict[str, pd.Series]) -> bool:
     if factor.expr in variables:
         return variables[factor.expr].dtype.kind == "f"
-    own = {alias: variables[alias] for alias in aliases_in(factor)}
+    own = {alias: variables[alias] for alias in factor.aliases}
     # A threshold can look affine on the values at hand, when no row of means crosses it.
-    threshold = re.search(r"\b(C|abs|clip|maximum|minimum)\(|[<>!]|==", factor.expr)
-    if threshold or any(v.dtype.kind != "f" for v in own.values()):
+    if has_steps(factor.node) or any(v.dtype.kind != "f" for v in own.values()):
         return False
     x, y = np.column_stack(list(own.values())), evaluate_factor(factor, own)
     x, y = x - x.mean(axis=0), y - y.mean(axis=0)

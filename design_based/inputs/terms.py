@@ -1,42 +1,42 @@
 """Evaluating a formula: the outcome, and covariates coded alike in every table."""
 
-import ast
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cache
 from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from design_based.errors import InputError, filtered
-from design_based.inputs.formula import ALIAS, CONTEXT, Side, parse_side
+from design_based.errors import InputError, listing
+from design_based.inputs.columns import Column, quoted
+from design_based.inputs.design import Design, Encoding
+from design_based.inputs.evaluation import Evaluator
+from design_based.inputs.expansion import Factor
+from design_based.inputs.formula import TOO_DEEP, Side, parse_outcome, parse_side
+from design_based.inputs.functions import has_steps
 from design_based.inputs.labels import match, read_labels
 from design_based.inputs.table import Array, Table
-from design_based.inputs.vetting import check_matrix, operands
+from design_based.inputs.values import Fault, Value
+from design_based.inputs.vetting import check_matrix
 
-_CONTEXT = CONTEXT | {"_missing": lambda values: pd.isna(np.asarray(values))}
 _UNDEFINED = "Shift or correct the values, or use another transformation."
+_UNCLASSED = (
+    "Give every value a category: list all the levels, or let the breaks run from -Inf to Inf."
+)
 
 
 def read_outcome(text: str, table: Table) -> Array:
     """A column, or an expression of columns, as floats with NaN where it is missing."""
-    if text in table:
-        values = table.numbers(text, missing=True)
+    if text in table or not isinstance(text, str):
+        values = _outcome_column(text, table)
     elif re.match(r"[\w.\s]*~", text):
         raise InputError(f"Name the outcome alone, such as 'income', not the formula {text!r}.")
     else:
-        side = parse_side(f"0 + I({text})", tuple(table.frame.columns), table.name)
-        present = np.ones(len(table), dtype=bool)
-        for column in side.columns.values():
-            present &= table.column(column).notna().to_numpy()
-        values = np.full(len(table), np.nan)
-        if present.any():
-            matrix = _code(side, table.rows(present))[1]
-            if matrix.shape[1] != 1 or not side.columns:
-                raise InputError(f"The outcome {text!r} must be one column of numbers.")
-            values[present] = matrix[:, 0]
+        values = _outcome_expression(text, table)
     if np.isnan(values).all():
         raise InputError(
             f"The outcome {text!r} is missing in every row of {table.name}, so nothing can be "
@@ -45,191 +45,209 @@ def read_outcome(text: str, table: Table) -> Array:
     return values
 
 
+def _outcome_column(name: str, table: Table) -> Array:
+    try:
+        return table.numbers(name, missing=True)
+    except InputError as error:
+        if table.is_numeric(name) or not isinstance(name, str):
+            raise
+        labels = pd.Index(table.column(name).dropna().astype(str).unique()).sort_values()
+        example = Value("text", np.empty(0), labels).example(quoted(name))
+        raise InputError(f"{error} For the share of a label, write {example}.") from None
+
+
+def _outcome_expression(text: str, table: Table) -> Array:
+    side = parse_outcome(text, tuple(table.frame.columns), table.name)
+    (factor,) = side.factors
+    if not side.columns:
+        # Any other number is more likely a column's name, such as a year.
+        if factor.expr == "1" and 1 not in table:
+            return np.ones(len(table))
+        raise InputError(
+            f"The outcome {text!r} uses no column of {table.name}, whose columns are "
+            f"{listing(table.frame.columns, 12)}. Name one, or write '1' to count the units."
+        )
+    value = _materialise(side, factor, _evaluator(_columns(side, table), table), table)
+    if value.is_labels or value.data.size != len(table):
+        remedy = f" For a share, write {value.example()}." if value.is_labels else ""
+        raise InputError(
+            f"The outcome {text!r} must be one column of numbers.{side.restore(remedy, True)}"
+        )
+    return value.data.reshape(-1)
+
+
 @dataclass(frozen=True, eq=False)
 class Coding:
     """Covariates as they were coded on the table `source`: its levels, centres and scales.
 
-    `texts` are the aliases that stood for text there.
+    `levels` has those of each column that is taken as categories. `spec` is None for plain numeric
+    columns. `notes` gathers what should be said about the tables that were coded since.
     """
 
     side: Side
     source: str
     names: list[str]
     levels: dict[str, pd.Index]
-    spec: Any
-    texts: frozenset[str]
+    spec: Design | None
+    columns: dict[str, Column]
+    notes: list[str] = field(default_factory=list)
 
     def matrix(self, table: Table) -> Array:
         """The same columns for the rows of another table, (rows, p)."""
         check_matrix(len(table), len(self.names), table.name)
-        return _evaluate(self.side, self.spec, self.variables(table), table)[0]
+        for factor in self.side.factors:
+            for alias in _slopes(factor):
+                self.columns[alias].check_slope(table)
+        if self.spec is None:
+            return self._plain(table)
+        evaluator = _evaluator(self.columns, table, self)
+        values = {f: _covariate(self.side, f, evaluator, table) for f in self.side.factors}
+        said = (self.side.restore(note) for note in evaluator.notes)
+        self.notes.extend([note for note in said if note not in self.notes])
+        return self._assemble(self.spec, values, table)
 
     def variables(self, table: Table) -> dict[str, Any]:
-        """The checked values of each alias."""
-        return _variables(self.side, self.levels, self.texts, table, self.source)
+        """The checked values of each alias: floats, or else labels."""
+        return {
+            alias: value.by_level(value.levels.to_numpy(object)) if value.is_labels else value.data
+            for alias in self.columns
+            for value in [_read(self.columns, alias, table, self)]
+        }
+
+    def _plain(self, table: Table) -> Array:
+        matrix = np.empty((len(table), len(self.names)), order="F")
+        for j, term in enumerate(self.side.terms):
+            matrix[:, j] = self.columns[str(term)].numbers(table) if term.factors else 1.0
+        return matrix
+
+    def _assemble(self, design: Design, values: dict[Factor, Value], table: Table) -> Array:
+        coded = {}
+        for factor, reduced in dict.fromkeys(use for block in design.blocks for use in block):
+            with _explained(self.side, factor.expr, table):
+                coded[factor, reduced] = design.encodings[factor].columns(values[factor], reduced)
+        with np.errstate(all="ignore"):
+            matrix = design.matrix(coded, len(table))
+        for j in np.flatnonzero(~np.isfinite(matrix).all(axis=0)).tolist():
+            table.refuse(~np.isfinite(matrix[:, j]), self.names[j], "is undefined", _UNDEFINED)
+        return matrix
 
 
-def code_covariates(text: str, table: Table) -> tuple[Coding, Array]:
-    """Evaluate the right side of a formula, giving its coding and the (rows, p) matrix."""
+def code_covariates(
+    text: str, table: Table, *, logical_factors: bool = True
+) -> tuple[Coding, Array]:
+    """Evaluate the right side of a formula, giving its coding and the (rows, p) matrix.
+
+    A logical is a factor of two levels as in R, or without `logical_factors` a number.
+    """
     side = parse_side(text, tuple(table.frame.columns), table.name)
     if len(side.terms) == 0:
         raise InputError(f"The formula's right side {text!r} has no terms. Use 1 for a mean only.")
-    return _code(side, table)
-
-
-def evaluate_factor(factor: Any, variables: dict[str, Any]) -> Array:
-    """One factor of a term alone, as (rows, columns)."""
-    import formulaic
-
-    formula = formulaic.Formula(f"0 + {factor.expr}")
-    return np.asarray(_materialise(formula, variables), dtype=float)
-
-
-def _code(side: Side, table: Table) -> tuple[Coding, Array]:
-    bare = {factor.expr for term in side.terms for factor in term.factors}
-    levels = {
-        alias: read_labels(table, [column]).levels
-        for alias, column in side.columns.items()
-        if alias.startswith("_c") or (alias in bare and not table.is_numeric(column))
-    }
+    columns = _columns(side, table)
     # Plain numeric columns need no machinery, which would cost more than a small fit.
-    plain = not levels and all(str(term) == "1" or str(term) in side.columns for term in side.terms)
-    texts = frozenset(a for a, column in side.columns.items() if not table.is_numeric(column))
-    variables = _variables(side, levels, texts, table, table.name)
-    if not plain:
-        _check_size(side, levels, texts, variables, table)
-    matrix, spec, names = _evaluate(side, None if plain else side.terms, variables, table)
-    return Coding(side, table.name, names, levels, spec, texts), matrix
+    plain = ("number",) if side.terms[0].factors else ("number", "logical")
+    if all(column.kind in plain for column in columns.values()) and all(
+        not term.factors or str(term) in columns for term in side.terms
+    ):
+        names = [side.columns.get(str(term), "Intercept") for term in side.terms]
+        coding = Coding(side, table.name, names, {}, None, columns)
+        return coding, coding._plain(table)
+
+    levels = {a: read_labels(table, [c.name]).levels for a, c in columns.items() if c.labelled}
+    evaluator, values, encodings = _evaluator(columns, table), {}, {}
+    for factor in side.factors:
+        values[factor] = _covariate(side, factor, evaluator, table)
+        with _explained(side, factor.expr, table):
+            encodings[factor] = Encoding.of(factor, values[factor], logical_factors)
+        held = sum(len(own.levels) for own in encodings.values() if own.kind == "basis")
+        check_matrix(len(table), held, table.name)
+    width = sum(prod(len(encodings[f].levels) for f in term.factors) for term in side.terms)
+    check_matrix(len(table), width, table.name)
+    with _explained(side, text, table):
+        design = Design.of(side.terms, encodings, evaluator.state)
+    coding = Coding(
+        side, table.name, list(map(side.restore, design.names)), levels, design, columns
+    )
+    return coding, coding._assemble(design, values, table)
 
 
-def _check_size(
-    side: Side,
-    levels: dict[str, pd.Index],
-    texts: frozenset[str],
-    variables: dict[str, Any],
-    table: Table,
-) -> None:
-    """Count the columns that each factor will make, and refuse too many in all."""
-    widths = {}
-    for factor in {factor for term in side.terms for factor in term.factors}:
-        nodes = list(ast.walk(ast.parse(factor.expr, mode="eval")))
-        for node in nodes:
-            # Python would repeat the text, any number of times.
-            repeats = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Mod)
-            if repeats and any(getattr(part, "id", "") in texts for part in operands(node)):
-                raise InputError(
-                    f"The term {side.restore(factor.expr)!r} does arithmetic on a column of "
-                    f"{table.name} that holds text. Convert the column to numbers."
-                )
-        widths[factor] = _width(factor, nodes[1], levels, variables)
-    columns = sum(prod(widths[factor] for factor in term.factors) for term in side.terms)
-    check_matrix(len(table), columns, table.name)
+def evaluate_factor(factor: Factor, variables: dict[str, Any]) -> Array:
+    """One factor of numeric variables alone, as (rows, columns)."""
+    evaluator = Evaluator(lambda alias: Value("number", np.asarray(variables[alias], float)))
+    with np.errstate(all="ignore"):
+        data = evaluator.value(factor.node).data
+    return data.reshape(len(data), -1)
 
 
-def _width(
-    factor: Any, top: ast.AST, levels: dict[str, pd.Index], variables: dict[str, Any]
-) -> int:
-    import formulaic
+def _columns(side: Side, table: Table) -> dict[str, Column]:
+    bare = {factor.expr for factor in side.factors}
+    return {
+        alias: Column.of(name, table, alias.startswith("_c"), alias in bare)
+        for alias, name in side.columns.items()
+    }
 
-    match top:
-        case ast.Name(alias) | ast.Call(ast.Name("C"), [ast.Name(alias), *_]) if alias in levels:
-            return len(levels[alias])
-        case ast.Name() | ast.Constant():
-            return 1
-        case ast.Call(ast.Name("C"), [inner, *_]):
-            expression = f"C({ast.unparse(inner)})"  # some contrasts are dense
-        case _:
-            numeric = all(variables[alias].dtype.kind == "f" for alias in aliases_in(factor))
-            if numeric and not re.search(r"\b(C|poly|bs|cr)\(|['\"]", factor.expr):
-                return 1
-            expression = factor.expr
+
+def _slopes(factor: Factor) -> list[str]:
+    """The columns of a factor, unless it turns them into conditions or categories."""
+    if factor.node.kind == "column":
+        return [factor.expr]
+    return [] if has_steps(factor.node) else factor.aliases
+
+
+def _read(columns: dict[str, Column], alias: str, table: Table, first: Coding | None) -> Value:
+    value = columns[alias].read(table)
+    if first is not None and alias in first.levels:
+        what = f"{columns[alias].name!r} value"
+        match(value.observed().levels, first.levels[alias], what, table.name, first.source)
+    return value
+
+
+def _evaluator(columns: dict[str, Column], table: Table, first: Coding | None = None) -> Evaluator:
+    state = {} if first is None or first.spec is None else first.spec.state
+    return Evaluator(cache(lambda alias: _read(columns, alias, table, first)), state)
+
+
+def _materialise(side: Side, factor: Factor, evaluator: Evaluator, table: Table) -> Value:
+    """A factor's value, which may be missing where the data is, but is nowhere undefined."""
+    with _explained(side, factor.expr, table), np.errstate(all="ignore"):
+        value = evaluator.value(factor.node)
+        if value.constant:
+            if len(value.data) > 1:
+                raise Fault("is a list of constants. Use it after %in% inside I(), or remove it.")
+            value = replace(value, data=np.repeat(value.data, len(table), axis=0))
+    undefined = value.missing & ~np.asarray(value.absent)
+    if not value.is_labels:
+        undefined |= np.isinf(value.data).reshape(len(table), -1).any(axis=1)
+    if undefined.any():
+        classed = re.search(r"\b(cut\(|ordered\(|levels=)", factor.expr)
+        remedy = _UNCLASSED if classed else _UNDEFINED
+        table.refuse(undefined, side.restore(factor.label), "is undefined", remedy)
+    return value
+
+
+def _covariate(side: Side, factor: Factor, evaluator: Evaluator, table: Table) -> Value:
+    """R leaves out a row that lacks a covariate, but here each row stands for part of an area."""
+    value = _materialise(side, factor, evaluator, table)
+    if (missing := value.missing).any():
+        for alias in factor.aliases:
+            own = evaluator.column(alias)
+            table.refuse(missing & own.missing, side.columns[alias], "is missing")
+        table.refuse(missing, side.restore(factor.label), "is missing")
+    return value
+
+
+@contextmanager
+def _explained(side: Side, term: str, table: Table) -> Iterator[None]:
+    """Turn what goes wrong with a term into an error in the user's own names."""
     try:
-        return _materialise(formulaic.Formula(f"0 + {expression}"), variables, "sparse").shape[1]
-    except Exception:  # the full evaluation will report the fault
-        return 1
-
-
-def _variables(
-    side: Side, levels: dict[str, pd.Index], texts: frozenset[str], table: Table, source: str
-) -> dict[str, Any]:
-    variables: dict[str, Any] = {}
-    for alias, column in side.columns.items():
-        if alias in levels:
-            own = read_labels(table, [column])
-            found = match(own.levels, levels[alias], f"{column!r} value", table.name, source)
-            variables[alias] = pd.Categorical.from_codes(found[own.codes], levels[alias])
-        elif alias not in texts:
-            variables[alias] = table.numbers(column)
-        elif table.is_numeric(column):  # a comparison such as g == '1' would never hold
-            raise InputError(
-                f"Column {column!r} holds text in {source} but numbers in {table.name}. "
-                "Store it the same way in both."
-            )
-        else:
-            own = read_labels(table, [column])
-            variables[alias] = own.levels.to_numpy(object)[own.codes]
-    return variables
-
-
-def _evaluate(
-    side: Side, spec: Any, variables: dict[str, Any], table: Table
-) -> tuple[Array, Any, list[str]]:
-    if spec is None:
-        terms = [str(term) for term in side.terms]
-        matrix = np.empty((len(table), len(terms)), order="F")
-        for j, term in enumerate(terms):
-            matrix[:, j] = variables.get(term, 1.0)
-        return matrix, None, [side.columns.get(term, "Intercept") for term in terms]
-    try:
-        result = _materialise(spec, variables or {"_": np.zeros(len(table))})
-        matrix = np.asarray(result, dtype=float)
-    except Exception as error:  # whatever a user's expression raises is a fault of the input
-        reason = side.restore(error).splitlines()[0]
-        raise InputError(f"Cannot evaluate the formula on {table.name}: {reason}") from None
-    names = [side.restore(name) for name in result.model_spec.column_names]
-    for j in np.flatnonzero(~np.isfinite(matrix).all(axis=0)).tolist():
-        table.refuse(~np.isfinite(matrix[:, j]), names[j], "is undefined", _UNDEFINED)
-    _refuse_hidden_gaps(side, result.model_spec.transform_state, variables, table)
-    return matrix, result.model_spec, names
-
-
-def _refuse_hidden_gaps(side: Side, state: Any, variables: dict[str, Any], table: Table) -> None:
-    """Refuse a NaN that leaves no trace in the matrix, as in `C(sqrt(x))` or `log(x) > 0`.
-
-    formulaic would code it as the reference level, and NumPy would compare it as false.
-    """
-    import formulaic
-
-    parts = (p for term in side.terms for factor in term.factors for p in _classified(factor.expr))
-    for part in filter(ALIAS.search, dict.fromkeys(parts)):
-        spec = formulaic.ModelSpec(f"0 + _missing({part})", transform_state=dict(state))
-        gaps = np.asarray(_materialise(spec, variables), dtype=bool)[:, 0]
-        table.refuse(gaps, side.restore(part), "is undefined", _UNDEFINED)
-
-
-def _classified(expression: str) -> Iterator[str]:
-    """The computed values that an expression compares, or takes as categories."""
-    for node in ast.walk(ast.parse(expression, mode="eval")):
-        match node:
-            case ast.Compare(left, _, others):
-                parts = [left, *others]
-            case ast.Call(ast.Name("C" | "where"), [first, *_]):
-                parts = [first]
-            case _:
-                parts = []
-        yield from (ast.unparse(part) for part in parts if isinstance(part, ast.Call | ast.BinOp))
-
-
-def _materialise(spec: Any, variables: dict[str, Any], output: str = "numpy") -> Any:
-    import formulaic
-
-    # formulaic would code a level it has not seen as the reference level.
-    with filtered("error", formulaic.errors.DataMismatchWarning), np.errstate(all="ignore"):
-        return spec.get_model_matrix(
-            pd.DataFrame(variables, copy=False), context=_CONTEXT, output=output, na_action="ignore"
-        )
-
-
-def aliases_in(factor: Any) -> list[str]:
-    """The aliases of the columns that a factor uses."""
-    return list(dict.fromkeys(ALIAS.findall(factor.expr)))
+        yield
+    except InputError:
+        raise
+    except RecursionError:
+        raise InputError(TOO_DEEP) from None
+    except Fault as fault:
+        message = f"The term {term!r}, on {table.name}, {fault}"
+        raise InputError(side.restore(message, quote=True)) from None
+    except Exception as error:  # an option of the wrong type is a fault of the input too
+        reason = (str(error) or type(error).__name__).splitlines()[0]
+        message = f"Cannot evaluate {term!r} on {table.name}: {reason}. Check its arguments."
+        raise InputError(side.restore(message, quote=True)) from None

@@ -1,6 +1,5 @@
 """A population in Parquet, which each question reads again in batches."""
 
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,9 +15,6 @@ from design_based.inputs.table import Array, Table, column_names
 from design_based.inputs.terms import Coding, code_covariates
 from design_based.rows.held import Check, HeldRows, Roles, Rows
 from design_based.rows.summaries import AREA, SIZE, cells, extremes
-
-# Terms that take a centre, knots or levels from all the rows on which they are first evaluated.
-_LEARNS = re.compile(r"\b(center|scale|standardize|poly|bs|cr)\(|\bC\((?!_c\d+_)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +84,7 @@ class StoredRows(Rows):
         name = self.file.name
         side = parse_side(text, tuple(self.header.frame.columns), name)
         columns = list(side.columns.values())
-        if any(_LEARNS.search(factor.expr) for term in side.terms for factor in term.factors):
+        if side.learns:
             return next(self.batches(columns, self.file.count)).coded(text)
         first = next(self.batches(columns)).table
         labels = [c for a, c in side.columns.items() if a[1] == "c" or not first.is_numeric(c)]

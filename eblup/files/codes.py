@@ -124,6 +124,11 @@ def are_codes(column: Column) -> bool:
     return bool(column.matches(r"^(0\d+|-?\d{16,})$").any())
 
 
+def are_truths(cells: Any) -> bool:
+    """Whether every cell that is not null spells true or false."""
+    return bool(pc.all(pc.match_substring_regex(cells, TRUTH)).as_py())
+
+
 def are_numbers(shown: Column, written: Column, notes: list[str]) -> bool:
     """Whether a column of unknown use is numeric. `written` has the cells stored as text."""
     if are_codes(shown):

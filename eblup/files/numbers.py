@@ -188,7 +188,8 @@ def _not_numbers(column: Column) -> InputError:
         return InputError(
             f"{column} must hold plain numbers, but holds {column.first(words)}. Correct it, or "
             "leave the cell empty if the value is missing. If the column is a covariate made of "
-            "categories, put its name inside C() in the formula."
+            "categories, put its name inside C() in the formula. If it is the outcome, compare it "
+            "with a label, as in v == 'yes'."
         )
     return InputError(
         f"{column} has a decimal point in {column.first(point & ~comma)} but a decimal comma in "

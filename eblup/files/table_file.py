@@ -62,6 +62,7 @@ class StoredColumn:
 
     text: Any = None
     numbers: Any = None
+    logical: bool = field(default=False, kw_only=True)
     levels: list[str] | None = None
     labels: Mapping[Any, str] = field(default_factory=dict)
     ordered: bool = False
@@ -79,7 +80,7 @@ class StoredColumn:
             names = levels.shown()
             return cls(names.take(array.indices), levels=names.to_pylist(), ordered=kind.ordered)
         if pa.types.is_boolean(kind) or pa.types.is_null(kind):
-            return cls(numbers=array.cast(pa.int8()))
+            return cls(numbers=array.cast(pa.int8()), logical=pa.types.is_boolean(kind))
         if pa.types.is_decimal(kind):  # through text, which rounds correctly
             text = array.cast(pa.large_string())
             return cls(text if kind.scale == 0 else None, text.cast(pa.float64()))
@@ -100,6 +101,12 @@ class StoredColumn:
         """Every cell as text: `7` for 7.0, and empty where missing."""
         parts = [self.text, None if self.numbers is None else codes.spell(self.numbers)]
         return pc.fill_null(pc.coalesce(*(part for part in parts if part is not None)), "")
+
+    def is_logical(self) -> bool:
+        """Whether every value is stored or spelt as true or false."""
+        if self.text is None or self.levels is not None:
+            return self.logical
+        return codes.are_truths(without_missing(self.shown()))
 
 
 class TableFile(ABC):
@@ -131,7 +138,7 @@ class TableFile(ABC):
         if len(lines) == 0:
             raise InputError(f"There are no rows under the header of {self.path}.")
         values: dict[str, Any] = {}
-        written = []
+        written, logicals = [], []
         for (name, kind), cells in zip(kinds.items(), found, strict=True):
             if cells is None:
                 self._leave_out(name, kind)
@@ -143,12 +150,16 @@ class TableFile(ABC):
                 values[name] = stored
             else:
                 values[name] = column
+            if kind is Kind.COVARIATE and cells.is_logical():
+                logicals.append(name)
         parsed = read_numbers(written, self.header.separator, self.options.decimal, self.notes)
         for name, numbers in parsed.items():
             stored = values[name]
             values[name] = (
                 numbers if stored is None else np.where(np.isnan(numbers), stored, numbers)
             )
+        for name in logicals:  # which a formula codes as a factor, and not as 0 and 1
+            values[name] = pd.array(values[name], dtype="boolean")
         return pd.DataFrame(values, pd.Index(lines, name=self._unit))
 
     def _interpret(self, name: str, kind: Kind, cells: StoredColumn, lines: Array) -> Any:

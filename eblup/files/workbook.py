@@ -108,6 +108,7 @@ class WorkbookFile(TableFile):
             pa.array(text, pa.large_string()) if any(text) else None,
             pa.array(numbers, pa.float64()),
             fault=next(faults, None),
+            logical=all(isinstance(cell, bool) or cell == "" for cell in cells),
         )
 
     def _places(self, j: int, rows: list[int]) -> list[Place]:

@@ -31,6 +31,12 @@ def with_columns(table):
         ("factor(x > 3)", "high"),
         ("I(g == 'b')", "b"),
         ("I(1 * (x > 3) + (g == 'b'))", "count"),
+        ("I((x > 3) + (g == 'b'))", "count"),
+        ("ifelse(g %in% c('b', 'c'), 1, 0)", "I(b | c)"),
+        ("relevel(g, ref = 'c')", "b + c"),
+        ("cut(x, c(-Inf, 3, Inf))", "high"),
+        ("0 + b", "b"),
+        ("x:b", "x + xb"),
         ("(x + g)^2", "x + b + c + xb + xc"),
     ],
 )
@@ -58,10 +64,8 @@ def test_odd_column_names(name):
         ("y ~ X", "Did you mean 'x'"),
         ("y ~ 0", "no terms"),
         ("y ~ x + (1 | area)", "Remove the random effect"),
-        ("y ~ offset(x)", "cannot call 'offset'"),
+        ("y ~ offset(x)", r"cannot call 'offset'.* I\(y - z\) ~ x"),
         ("y ~ log(x - 3)", "is undefined"),
-        ("y ~ I((x > 3) + (level > 2))", "adds conditions"),
-        ("I(I(y > 17) + I(y > 19)) ~ x", "adds conditions"),
         ("y ~ maximum(x, level, k)", "too many arguments"),
         ("y ~ I(x - x[1])", "by position"),
         ("y ~ x + I(2 * x + 1)", r"'I\(2 \* x \+ 1\)' is a linear combination of 'Intercept', 'x'"),
@@ -72,17 +76,34 @@ def test_refused_formulas(formula, message):
         fit_units(*units(), formula)
 
 
-def test_a_spline_is_not_extended_beyond_the_sample():
+def test_a_spline_that_is_extended_far_beyond_the_sample_is_warned_about():
     sample, census = units()
+    census.loc[0, "x"] = 1.1 * sample["x"].max()
+    assert not fit_units(sample, census, "y ~ bs(x, df=4)").warnings
     census.loc[0, "x"] = 100
-    with pytest.raises(db.InputError, match="on the population"):
-        fit_units(sample, census, "y ~ bs(x, df=4)")
+    with pytest.warns(db.EstimationWarning, match=r"bs\(x\) .* far beyond"):
+        assert fit_units(sample, census, "y ~ bs(x, df=4)").warnings
+    assert not fit_units(sample, census, "y ~ ns(x, df=4)").warnings
+
+
+def test_the_two_natural_splines_are_one_model():
+    knots = "knots=c(2, 3)"
+    assert_same(*(fit_units(*units(), f"y ~ {name}(x, {knots})") for name in ("cr", "ns")))
+
+
+def test_a_logical_is_a_share_in_a_row_of_means():
+    sample, census = (t.assign(urban=t["x"] > 3) for t in units())
+    means = area_means(census).assign(urban=census.groupby("area")["urban"].mean().to_numpy())
+    fit = fit_units(sample, db.Population(means, area="area", size="N"), "y ~ 0 + urban + x")
+    assert_same(fit, fit_units(sample, census, "y ~ urban + x"))
+    assert list(fit.params.index) == ["urban[False]", "urban[True]", "x"]
 
 
 @pytest.mark.parametrize(
     "term",
-    ["log(x)", "I(x^2)", "x:k", "I(x > 3)", "poly(x, 2)", "maximum(x, 0)", "g", "C(g)", "level:g"],
-)
+    ["log(x)", "I(x^2)", "x:k", "I(x > 3)", "poly(x, 2)", "maximum(x, 0)", "g", "C(g)", "level:g",
+     "pmax(x, 0)", "ifelse(x, x, 0)", "cut(x, c(-Inf, 3, Inf))", "ns(x, 2)", "I(x %% 100)"],
+)  # fmt: skip
 def test_terms_that_averaging_would_falsify_are_refused(term):
     sample, census = units()
     means = area_means(census).assign(g=lambda t: np.array(list("abc"))[t["area"] % 3])
@@ -129,17 +150,13 @@ def test_an_undefined_value_in_the_branch_not_taken_is_harmless():
     assert_same(fit_areas(table, "y ~ where(x - 2 > 0, log(x - 2), 0)"), fit_areas(table, "y ~ z"))
 
 
-@pytest.mark.parametrize("term", ["where(center(x) > 0, center(x), 0)", "I(scale(x) * scale(x))"])
-def test_a_transform_that_the_population_would_centre_afresh_is_refused(term):
-    with pytest.raises(db.InputError, match=r"uses \w+\(x\) twice"):
-        fit_units(*units(), f"y ~ {term}")
-
-
 @pytest.mark.parametrize(
     ("typed", "plain"),
     [
         ("center(x) + maximum(center(x), 0)", "x + maximum(z, 0)"),
         ("I(center(x) > 0)", "I(z > 0)"),
+        ("where(center(x) > 0, center(x), 0)", "maximum(z, 0)"),
+        ("I(scale(x) * scale(x))", "I(z^2)"),
     ],
 )
 def test_the_population_is_centred_on_the_samples_mean(typed, plain):

@@ -56,6 +56,7 @@ class Census:
             means += members @ (block.x if block.units is None else block.x * block.units[:, None])
             if household is not None:
                 self.persons += members @ block.weighted(np.ones(len(block.area)))
+        sample.notes += self._coding.notes
         self.covariates = Covariates(self._coding.names, x, means / sizes[:, None])
 
     def blocks(self) -> Iterator[Block]:
