@@ -24,7 +24,9 @@ import eblup
 MODELS: dict[str, Callable[[Any], db.Estimator | None]] = {
     "NestedError": lambda case: eblup.NestedError(case.formula),
     "FayHerriot": lambda case: eblup.FayHerriot(case.formula),
+    "Multilevel": lambda case: eblup.Multilevel(case.formula, _FAMILIES.get(case.kind, "normal")),
 }
+_FAMILIES = {"binary": "binomial", "count": "poisson"}
 BASELINE = "NestedError"
 _LARGEST = {"binary": 1.0, "count": np.inf, "skewed": np.inf}
 

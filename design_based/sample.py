@@ -10,7 +10,7 @@ import pandas as pd
 from design_based.errors import InputError, counted, listing
 from design_based.inputs.labels import lookalike_notes, match
 from design_based.inputs.table import Array, Table, column_names
-from design_based.inputs.terms import code_covariates, read_outcome
+from design_based.inputs.terms import Coding, code_covariates, read_outcome
 from design_based.population import Population
 from design_based.rows.held import Rows
 from design_based.survey import Survey
@@ -80,7 +80,7 @@ class Sample:
                 "Wrap the table first: Population(data, area=..., size=...)."
             )
         self.survey, self.population, self.table = survey, population, survey._table
-        self.target = target
+        self.target, self.checked = target, check_sizes
         self.outcomes: list[Outcome] = []
         self.area: Array = survey._areas.codes
         self.areas: pd.Index = survey._areas.levels
@@ -140,9 +140,9 @@ class Sample:
             statistic, of_ones=replace(statistic, factors=ones, of_outcome=True), of_outcome=True
         )
 
-    def whole(self, n: Array) -> Array:
-        """Marks the areas that `n` units enumerate fully. None does if the sizes are unknown."""
-        size = np.nan if self.known_sizes is None else self.known_sizes
+    def whole(self, n: Array, of: Array | None = None) -> Array:
+        """Marks the areas that `n` units enumerate fully, out `of` their sizes if those are known."""
+        size = np.nan if self.known_sizes is None else self.known_sizes if of is None else of
         return np.abs(n - size) <= 1e-9 * size
 
     def sizes(self, purpose: str = "This estimator") -> Array:
@@ -195,14 +195,18 @@ class Sample:
         coding, matrix = code_covariates(text, units)
         means = population.means(coding.side.columns.values(), coding.matrix)
         self.notes += coding.notes
-        if falsified := population.falsified(coding, units, self.area[outcome.used]):
+        self.check_means(coding, units, self.area[outcome.used])
+        return Covariates(coding.names, matrix, means)
+
+    def check_means(self, coding: Coding, units: Table, area: Array) -> None:
+        """Refuse terms about units whose means the population's rows cannot give."""
+        if falsified := self.need_population("A covariate").falsified(coding, units, area):
             raise InputError(
                 f"The population's rows hold means over several units, and the mean of "
                 f"{listing(falsified)} cannot be had from means. Compute the term as a column "
                 "of its own in both tables (its mean, in the population), or pass a census of "
                 "units, or set identical=True if all units of a row share its values."
             )
-        return Covariates(coding.names, matrix, means)
 
     @cached_property
     def totals(self) -> Stack:

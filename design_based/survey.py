@@ -70,6 +70,8 @@ class Survey:
     _calibration: Calibration | None = field(init=False, default=None)
     _stages: tuple[Array, ...] = field(init=False, default=())
     _notes: tuple[str, ...] = field(init=False, default=())
+    # The columns that label the clusters, which in a replicate are not its PSUs.
+    _clusters: tuple[str, ...] = field(init=False)
 
     def __post_init__(self, data: Any) -> None:
         check_choice("lonely_psu", self.lonely_psu, LONELY_CHOICES)
@@ -78,6 +80,7 @@ class Survey:
         table = Table.of(data, "the sample")
         vars(self).update(
             _table=table,
+            _clusters=column_names(self.psu),
             _areas=read_labels(table, column_names(self.area)),
             _strata=(
                 Labels(np.zeros(len(table), dtype=np.intp), pd.Index(["the whole sample"]))

@@ -43,6 +43,7 @@ def refitting(estimator: Estimator, sample: Sample, target: str, plan: AnyPlan) 
         for member in range(stack.count):
             try:
                 survey = numbered._resampled(stack, member)
+                vars(survey).update(_clusters=numbered._clusters)
                 again = Sample(survey, sample.population, target, check_sizes=False)
                 estimate = estimator.plan(again, target)(again.totals).estimate
             except InputError:

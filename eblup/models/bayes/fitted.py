@@ -12,7 +12,7 @@ from design_based.variance.method import Error
 from eblup.kernels import posterior
 from eblup.kernels.mixture import Mixture
 from eblup.models.core.fitted import Fitted, Parameters, Simulation
-from eblup.models.core.posterior import BayesEstimates, stored_posterior
+from eblup.models.core.posterior import BayesEstimates, refuse_bootstrap, stored_posterior
 from eblup.models.fay_herriot.fitted import FittedFayHerriot
 from eblup.models.nested_error.fitted import FittedNestedError
 
@@ -166,10 +166,7 @@ class FittedBayes(Fitted):
         return {"loadings": (left * values)[:, values > 1e-6 * values[0]]}
 
     def simulation(self, member: int, seed: int) -> Simulation:
-        raise InputError(
-            "A Bayesian model's posterior variance already counts every error that a parametric "
-            "bootstrap would. Use mse='analytic'."
-        )
+        raise refuse_bootstrap()
 
     def result(self, scale: Array | float, **fields: Any) -> BayesEstimates:
         model, (_, origin, transform) = self.model.members(slice(1)), self.base.coding()

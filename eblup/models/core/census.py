@@ -1,13 +1,15 @@
 """The units of a population, read in blocks, for a model that predicts them one by one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from design_based.errors import InputError, listing
 from design_based.indicators import household_sizes
 from design_based.inputs.averaging import is_area_level
+from design_based.inputs.labels import combine
 from design_based.inputs.table import Array, Table, column_names
 from design_based.inputs.terms import code_covariates
 from design_based.rows.held import HeldRows
@@ -24,6 +26,7 @@ class Block(NamedTuple):
     x: Array
     units: Array | None
     persons: Array | None
+    extra: Array | None = None
 
     def weighted(self, values: Array) -> Array:
         for factor in (self.units, self.persons):
@@ -34,18 +37,27 @@ class Block(NamedTuple):
 class Census:
     """The covariates of the sample, and those of the population coded in the same way.
 
-    `persons` is each area's number of them. A population in memory is coded only once.
+    `persons` is each area's number of them. A population in memory is coded only once. A model
+    that is not `linear` cannot take rows of means.
     """
 
     def __init__(
-        self, sample: Sample, text: str, outcome: Outcome, model: str, household: str | None = None
+        self,
+        sample: Sample,
+        text: str,
+        outcome: Outcome,
+        model: str,
+        household: str | None = None,
+        linear: bool = False,
     ) -> None:
         self._population = population = sample.need_population(model)
-        sizes, self._household = sample.sizes(model), household
+        sizes, self._household = population.area_sizes, household
         units, area = sample.table.rows(outcome.used), sample.area[outcome.used]
         self._coding, x = code_covariates(text, units)
         self._columns = [*self._coding.side.columns.values(), *column_names(household)]
-        if population.are_means:
+        if linear:
+            sample.check_means(self._coding, units, area)
+        elif population.are_means:
             self._check_identical(units, area, model)
         self._held = self._block(population) if isinstance(population, HeldRows) else None
 
@@ -59,10 +71,13 @@ class Census:
         sample.notes += self._coding.notes
         self.covariates = Covariates(self._coding.names, x, means / sizes[:, None])
 
-    def blocks(self) -> Iterator[Block]:
-        """All the rows, few enough at a time for the processor's cache."""
-        for part in self._population.batches(self._columns):
+    def blocks(
+        self, columns: Sequence[str] = (), extra: Callable[[HeldRows], Array] | None = None
+    ) -> Iterator[Block]:
+        """All the rows, few enough at a time for the cache. `extra` reads further `columns`."""
+        for part in self._population.batches([*self._columns, *columns]):
             whole = self._held or self._block(part)
+            whole = whole if extra is None else whole._replace(extra=extra(part))
             step = max(_BLOCK, len(part.area_sizes))
             for start in range(0, len(whole.area), step):
                 yield Block(*(None if a is None else a[start : start + step] for a in whole))  # type: ignore[arg-type]
@@ -107,3 +122,11 @@ class Census:
 def linear(x: Array, beta: Array) -> Array:
     """`x'β` without BLAS, whose threads stall on so narrow a matrix when a core is busy."""
     return np.einsum("np,p->n", x, beta)
+
+
+def merged(frame: pd.DataFrame, keys: int) -> pd.DataFrame:
+    """Add up the rows that agree in so many first columns, in the order of those."""
+    columns = frame.to_numpy().T
+    place, example = combine(*(pd.factorize(key, sort=True)[0] for key in columns[:keys]))
+    sums = [np.bincount(place, column) for column in columns[keys:]]
+    return pd.DataFrame(np.array([*columns[:keys, example], *sums]).T)

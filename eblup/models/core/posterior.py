@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from design_based.errors import InputError, check_count
+from design_based.errors import InputError, check_count, warn
 from design_based.inputs.table import Array
 from eblup.kernels import posterior
 from eblup.kernels.mixture import Mixture
-from eblup.kernels.posterior_draws import Sampled, draw
+from eblup.kernels.posterior_draws import draw
 from eblup.models.core.results import Deferred, ModelEstimates
 
 _CHAINS = 4
@@ -25,26 +25,21 @@ class BayesEstimates(ModelEstimates):
 
     `params`, `cov_params` and `variance_components` are posterior moments, infinite where too few
     areas leave none. There is no maximum of a likelihood, so `llf`, `aic` and `bic` are NaN.
-    Draws are independent, and a seed repeats them.
+    Draws come from no Markov chain, and a seed repeats them. `Multilevel` keeps the draws that it
+    was fitted with, and answers from those.
     """
 
     _posterior: Mapping[str, Array]
 
     def exceedance(self, threshold: float) -> pd.Series:
-        """The probability that each area's value is above a threshold, without simulation."""
+        """The probability that each area's value is above a threshold."""
         if not isinstance(threshold, int | float | np.number) or np.isnan(threshold):
             raise InputError(f"threshold must be a number, not {threshold!r}.")
-        model, stored = self._model(), self._posterior
-        given = posterior.condition(model, stored["nodes"])
-        shifted = model._replace(offset=model.offset - threshold / stored["scale"])
-        mixtures = (Mixture.of(block, given, stored["weights"]) for block in shifted.blocks())
-        probability = np.concatenate([mixture.above_zero()[0] for mixture in mixtures])
-        return pd.Series(probability, self._labels(), name="exceedance")
+        return pd.Series(self._form().exceedance(threshold), self._labels(), name="exceedance")
 
     def draws(self, count: int = 4000, *, seed: int = 0) -> pd.DataFrame:
         """Joint draws of the areas' values: a row for each draw, a column for each area."""
-        values = self._draw(count, seed)[0].value * self._posterior["scale"]
-        return pd.DataFrame(values, columns=self._labels())
+        return pd.DataFrame(self._draw(count, seed)[0].values, columns=self._labels())
 
     def ranks(self, *, draws: int = 4000, seed: int = 0) -> pd.DataFrame:
         """Each area's median `rank`, 1 being the smallest, with its `lower` and `upper` limits."""
@@ -56,31 +51,24 @@ class BayesEstimates(ModelEstimates):
     def to_arviz(self, *, draws: int = 4000, seed: int = 0) -> Any:
         """The posterior for ArviZ, as four chains: `theta` by area, `beta` and the variances.
 
-        The observation `y` is each sampled area's direct estimate, or its sample mean. Its
-        log-likelihood and replicates have the area's effect integrated out, so `az.loo` judges
-        how well an area's value is predicted from the other areas'.
+        The observation `y` is each sampled area's direct estimate, or its sample mean on the link's
+        scale. Its log-likelihood and replicates have the area's effect integrated out, so
+        `az.loo` judges how well an area's value is predicted from the other areas'.
         """
         from eblup.models.core.to_arviz import inference_data
 
         check_count("draws", draws, _CHAINS)
-        sampled, random = self._draw(-(-draws // _CHAINS) * _CHAINS, seed)
-        model, stored = self._model(), self._posterior
-        seen = model.sampled[0]
-        residual = model.means[0, seen, -1] - sampled.regression
-        noise = np.sqrt(sampled.variance) * random.standard_normal(residual.shape)
-        observed, scale = stored["observed"][seen], stored["scale"][seen]
-        variables = {
-            "theta": sampled.value * stored["scale"],
-            "beta": stored["origin"] + sampled.beta @ stored["transform"].T,
-        } | {name: getattr(sampled, name) for name in self.variance_components}
-        deviance = np.log(2 * np.pi * sampled.variance * scale**2) + residual**2 / sampled.variance
+        drawn, random = self._draw(-(-draws // _CHAINS) * _CHAINS, seed)
+        noise = np.sqrt(drawn.variance) * random.standard_normal(drawn.residual.shape)
+        variances = dict(zip(self.variance_components, drawn.variances.T, strict=False))
+        deviance = np.log(2 * np.pi * drawn.variance) + drawn.residual**2 / drawn.variance
         return inference_data(
-            variables,
+            {"theta": drawn.values, "beta": drawn.beta} | variances,
             log_likelihood=-deviance / 2,
-            replicates=(observed - residual + noise) * scale,
-            observed=observed * scale,
+            replicates=drawn.observed - drawn.residual + noise,
+            observed=drawn.observed,
             areas=self._labels(),
-            sampled=seen,
+            sampled=self._posterior["sampled"].ravel(),
             terms=self.params.index,
             chains=_CHAINS,
         )
@@ -89,14 +77,14 @@ class BayesEstimates(ModelEstimates):
         assert self._areas is not None
         return self._areas.rename("area")
 
-    def _model(self) -> posterior.Hierarchy:
+    def _form(self) -> "_Exact | _Stored":
         if "unbenchmarked" in self.table:
             raise InputError(
                 "The posterior knows nothing of the benchmarking. Ask the result from before it."
             )
-        return posterior.Hierarchy(*(self._posterior[k] for k in posterior.Hierarchy._fields))
+        return (_Stored if "values" in self._posterior else _Exact)(self._posterior)
 
-    def _draw(self, count: int, seed: int) -> tuple[Sampled, np.random.Generator]:
+    def _draw(self, count: int, seed: int) -> "tuple[_Drawn, np.random.Generator]":
         check_count("The number of draws", count, 1)
         check_count("seed", seed, 0)
         if count * len(self.table) > _MOST_VALUES:
@@ -104,9 +92,79 @@ class BayesEstimates(ModelEstimates):
                 f"{count:,} draws of {len(self.table):,} areas are over the limit of "
                 f"{_MOST_VALUES:,} values. Take fewer at a time, with different seeds."
             )
-        random, stored = np.random.default_rng(seed), self._posterior
+        random = np.random.default_rng(seed)
+        return self._form().draw(count, random), random
+
+
+class _Drawn(NamedTuple):
+    """Draws by rows. A sampled area's `observed` value has a `residual` of a known `variance`."""
+
+    values: Array
+    beta: Array
+    variances: Array
+    observed: Array
+    residual: Array
+    variance: Array
+
+
+class _Exact:
+    """A posterior that is stored as its `Hierarchy`, whose fields saved files depend on."""
+
+    def __init__(self, stored: Mapping[str, Array]) -> None:
+        self.stored = stored
+        self.model = posterior.Hierarchy(*(stored[name] for name in posterior.Hierarchy._fields))
+
+    def exceedance(self, threshold: float) -> Array:
+        model, stored = self.model, self.stored
+        given = posterior.condition(model, stored["nodes"])
+        shifted = model._replace(offset=model.offset - threshold / stored["scale"])
+        mixtures = (Mixture.of(block, given, stored["weights"]) for block in shifted.blocks())
+        return np.concatenate([mixture.above_zero()[0] for mixture in mixtures])
+
+    def draw(self, count: int, random: np.random.Generator) -> _Drawn:
+        model, stored, seen = self.model, self.stored, self.model.sampled[0]
         ratio = np.interp(random.uniform(size=count), stored["cdf"], stored["roots"]) ** 2
-        return draw(self._model(), ratio, random), random
+        sampled, scale = draw(model, ratio, random), stored["scale"][seen]
+        return _Drawn(
+            sampled.value * stored["scale"],
+            stored["origin"] + sampled.beta @ stored["transform"].T,
+            np.column_stack([sampled.sigma2_u, sampled.sigma2_e]),
+            stored["observed"][seen] * scale,
+            (model.means[0, seen, -1] - sampled.regression) * scale,
+            sampled.variance * scale**2,
+        )
+
+
+class _Stored(NamedTuple):
+    """A posterior that is stored as draws of the `values`, `beta` and the `variances`.
+
+    The `sampled` areas' `observed` values are taken as `N(x'β, σ²_u + noise)`.
+    """
+
+    stored: Mapping[str, Array]
+
+    def exceedance(self, threshold: float) -> Array:
+        return (self.stored["values"] > threshold).mean(axis=0)
+
+    def draw(self, count: int, random: np.random.Generator) -> _Drawn:
+        stored, held = self.stored, len(self.stored["values"])
+        if count > held:
+            warn([f"The fit kept {held:,} draws, so some are repeated. Fit with draws={count}."])
+        rows = np.resize(random.permutation(held), count)
+        values, beta, variances = (stored[name][rows] for name in ("values", "beta", "variances"))
+        residual, variance = (
+            stored["observed"] - beta @ stored["x"].T,
+            variances[:, :1] + stored["noise"],
+        )
+        return _Drawn(values, beta, variances, stored["observed"], residual, variance)
+
+
+def refuse_bootstrap() -> InputError:
+    """Why a posterior is not bootstrapped."""
+    return InputError(
+        "A Bayesian model's posterior variance already counts every error that a parametric "
+        "bootstrap would. Use mse='analytic'."
+    )
 
 
 def stored_posterior(

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from design_based.inputs.labels import combine
 from design_based.inputs.streamed import condensed
 from design_based.inputs.table import Array
-from eblup.models.core.census import Census, linear
+from eblup.models.core.census import Census, linear, merged
 
 # A bin spans this many σ_e. Standing in for its units by a normal distribution with their mean
 # and variance then moves a probability by about 1e-4 at most (its third-order Taylor term).
@@ -56,10 +55,10 @@ class Bins:
                     np.array([block.area, kind, step, *(weight * s for s in sums)]).T
                 )
 
-        merged = condensed(frames(), _merged).to_numpy()
-        merged = merged[areas[merged[:, 0].astype(np.intp)]]
-        area, _, step, count, weight, squares = merged[:, :6].T
-        means = merged[:, 6:] / weight[:, None]
+        found = condensed(frames(), lambda frame: merged(frame, 3)).to_numpy()
+        found = found[areas[found[:, 0].astype(np.intp)]]
+        area, _, step, count, weight, squares = found[:, :6].T
+        means = found[:, 6:] / weight[:, None]
         (within, second, length), x = means[:, :3].T, means[:, 3:]
         return cls(
             area.astype(np.intp),
@@ -80,11 +79,3 @@ def sort_key(area: Array, persons: Array, location: Array) -> Array:
 
 def _size_class(persons: Array) -> Array:
     return np.rint(_CLASSES * np.log(persons))
-
-
-def _merged(frame: pd.DataFrame) -> pd.DataFrame:
-    """Add up the rows that agree in the first three columns, in the order of those."""
-    columns = frame.to_numpy().T
-    place, example = combine(*(pd.factorize(key, sort=True)[0] for key in columns[:3]))
-    sums = [np.bincount(place, column) for column in columns[3:]]
-    return pd.DataFrame(np.array([*columns[:3, example], *sums]).T)

@@ -230,6 +230,8 @@ class EmpiricalBest(Model):
                 f"transform={self.transform!r} would transform {left!r} a second time. Put the "
                 "income itself on the left of the formula, and give the threshold in its units."
             )
+        sample.need_population("EmpiricalBest")
+        sample.sizes("EmpiricalBest")
         census = Census(sample, right, outcome, "EmpiricalBest", self.household_size)
         incomes, used = Incomes(sample, outcome, census.covariates), outcome.used
         y, persons = incomes.y, household_sizes(sample.table.rows(used), self.household_size)

@@ -1,0 +1,138 @@
+"""The sets of random effects: their levels in the sample, and in the population."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from design_based.errors import InputError, listing
+from design_based.inputs.labels import combine, locate, read_labels
+from design_based.inputs.table import Array, Table, column_names
+from design_based.rows.held import HeldRows, Rows
+from design_based.sample import Sample
+from eblup.models.multilevel.kernel.prediction import POOLED
+
+# A level without a sample is drawn on its own from this share of an area's size. Smaller ones are
+# many enough to be pooled.
+_LARGE = 1 / 8
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """`code` is the level of each sampled row, among those of the `columns`.
+
+    A level that crosses areas counts once in each if the effect is `within` them.
+    """
+
+    name: str
+    columns: tuple[str, ...]
+    within: bool
+    code: Array
+
+    @property
+    def levels(self) -> int:
+        return int(self.code.max()) + 1
+
+    @property
+    def is_psu(self) -> bool:
+        return self.name == "sigma2_psu"
+
+
+def read_effects(
+    sample: Sample, used: Array, groupings: list[tuple[str, ...]], clusters: bool
+) -> list[Effect]:
+    """The area's effect, the PSU's if there is one, and those of the formula."""
+    survey, table, area = sample.survey, sample.table.rows(used), sample.area[used]
+
+    def effect(name: str, columns: tuple[str, ...], within: bool) -> Effect:
+        codes = [area] * within + [read_labels(table, [column]).codes for column in columns]
+        return Effect(name, columns, within, combine(*codes)[0])
+
+    effects, psu = [effect("sigma2_u", (), True)], survey._clusters
+    implied = [set(column_names(survey.area))]
+    if clusters and psu:
+        strata = tuple(name for name in column_names(survey.strata) if name not in psu)
+        own, nested = (effect("sigma2_psu", columns, True) for columns in (psu, (*strata, *psu)))
+        effects.append(own if own.levels == nested.levels else nested)
+        implied += [set(psu), set(psu) | implied[0]]
+    for columns in (columns for columns in groupings if set(columns) not in implied):
+        further = effect(f"sigma2_{':'.join(columns)}", columns, False)
+        if further.name in ("sigma2_u", "sigma2_e", "sigma2_psu"):
+            raise InputError(
+                f"The variance of (1 | {columns[0]}) would be called {further.name}, which means "
+                "something else. Rename the column, or if it is the PSU give it as Survey(psu=)."
+            )
+        if further.levels < 2:
+            raise InputError(
+                f"(1 | {':'.join(columns)}) has one level in the sample, so its variance cannot be "
+                "estimated. Drop the term."
+            )
+        effects.append(further)
+    return effects
+
+
+class Placed(NamedTuple):
+    """An effect's `ids` for the population's levels, and for the `sampled` rows.
+
+    An id is a level of the sample, one of the `new` levels after those, or `POOLED`. `share` is
+    the variance of the mean pooled effect in each area, over that of one effect.
+    """
+
+    ids: Array
+    sampled: Array
+    new: int
+    share: Array
+
+
+class PopulationLevels:
+    """An effect's levels in a population, which may be read in batches."""
+
+    def __init__(self, effect: Effect, population: Rows) -> None:
+        for column in effect.columns:
+            if column not in population.header:
+                raise InputError(
+                    f"The formula has an effect of {column!r}, but the population has only "
+                    f"{listing(population.header.frame.columns, 12)}. Add that column, so that "
+                    "each unit can be given its effect, or drop the term."
+                )
+        self.effect, self._rows = effect, population.cells(effect.columns)
+        labels = [read_labels(self._rows.table, [column]) for column in effect.columns]
+        self._labels = [own.levels for own in labels]
+        self._level, keys = pd.factorize(
+            self._key(self._rows.area, [c for c, _ in labels]), sort=True
+        )
+        self._keys = pd.Index(keys)
+
+    def of(self, part: HeldRows) -> Array:
+        """The level of each row of a batch."""
+        return self._level if part is self._rows else self.find(part.table, part.area)
+
+    def find(self, table: Table, area: Array) -> Array:
+        """The level of each row of any table, or −1."""
+        own = (read_labels(table, [column]) for column in self.effect.columns)
+        codes = [
+            locate(o.levels, known)[o.codes] for o, known in zip(own, self._labels, strict=True)
+        ]
+        known = np.all([code >= 0 for code in codes], axis=0)
+        key = self._key(area, [np.maximum(code, 0) for code in codes])
+        return np.where(known, self._keys.get_indexer(key), -1)
+
+    def place(self, found: Array, keep_seen: bool) -> Placed:
+        """From the level that was `found` for each sampled row."""
+        effect, rows, ids = self.effect, self._rows, np.full(len(self._keys), POOLED)
+        if keep_seen:
+            ids[found[found >= 0]] = effect.code[found >= 0]
+        pair, example = combine(self._level, rows.area)
+        level, area, size = self._level[example], rows.area[example], np.bincount(pair, rows.size)
+        large = np.bincount(level, size)[level] >= _LARGE * rows.area_sizes[area]
+        new = np.unique(level[large & (ids[level] == POOLED)])
+        ids[new] = effect.levels + np.arange(len(new))
+        size = size * (ids[level] == POOLED)
+        total, squares = (np.bincount(area, v, len(rows.levels)) for v in (size, size**2))
+        share = squares / np.maximum(total, 1e-150) ** 2
+        return Placed(ids, np.where(found >= 0, ids[found], POOLED), len(new), share)
+
+    def _key(self, area: Array, codes: list[Array]) -> Array:
+        shape = (len(self._rows.levels), *map(len, self._labels))
+        return np.asarray(np.ravel_multi_index((area * self.effect.within, *codes), shape))

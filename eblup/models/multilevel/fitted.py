@@ -1,0 +1,298 @@
+"""A fitted multilevel model: its posterior, or its estimates and their bootstrap."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from design_based.inputs.table import Array
+from design_based.plan import Evaluation
+from design_based.totals import ratio
+from design_based.variance.method import Error
+from eblup.models.core.bootstrap import ParametricBootstrap
+from eblup.models.core.fitted import Draws, Fitted, Parameters, Simulation
+from eblup.models.core.posterior import BayesEstimates, refuse_bootstrap
+from eblup.models.core.results import Deferred
+from eblup.models.multilevel import residuals
+from eblup.models.multilevel.data import Data
+from eblup.models.multilevel.kernel.estimation import Solution, Start, maximum_likelihood
+from eblup.models.multilevel.kernel.posterior import Conditional, balanced
+from eblup.models.multilevel.kernel.prediction import POOLED, Predictor, Totals
+from eblup.models.multilevel.remainder import Remainder
+
+_VALUES_AT_ONCE = 2**20
+# The draws that give an estimate by maximum likelihood, and one in its bootstrap.
+_DRAWS, _REFIT_DRAWS = 400, 32
+
+
+class Target:
+    """The totals of the unobserved units, as a function of β and of the effects that they have."""
+
+    def __init__(self, data: Data, remainder: Remainder, conditional: Conditional) -> None:
+        bins = remainder.bins(conditional.mode.latent[: conditional.p], conditional.covariance)
+        self.levels, self.inner = [effect.levels for effect in data.effects], data.inner
+        self.ids = [np.unique(ids[ids != POOLED]) for ids in bins.columns.T]
+        starts = np.cumsum([0, *map(len, self.ids)])
+        rows = (
+            start + np.searchsorted(ids, own)
+            for start, ids, own in zip(starts, self.ids, bins.columns.T, strict=False)
+        )
+        columns = np.where(bins.columns == POOLED, POOLED, np.column_stack(list(rows)))
+        self.predictor = Predictor(data.family, bins._replace(columns=columns), len(remainder.size))
+
+    def draw(
+        self, conditional: Conditional, random: np.random.Generator, count: int
+    ) -> tuple[Array, Array]:
+        """β and the effects, from their posterior or, without a sample, from their prior."""
+        seen = [ids[ids < levels] for ids, levels in zip(self.ids, self.levels, strict=True)]
+        beta, outer, inner = conditional.draw(random, count, seen[self.inner])
+        parts = []
+        for k, (ids, own) in enumerate(zip(self.ids, seen, strict=True)):
+            parts.append(inner if k == self.inner else outer[conditional.nesting.starts[k] + own])
+            parts.append(conditional.theta[k] * balanced(random, len(ids) - len(own), count))
+        return beta, np.vstack(parts)
+
+    def expected(self, theta: Array, beta: Array, effects: Array) -> Totals:
+        """`Predictor.expected`, a bounded number of draws at a time."""
+        step = max(_VALUES_AT_ONCE // max(len(self.predictor.bins.area), 1), 2)
+        spans = (slice(i, i + step) for i in range(0, beta.shape[1], step))
+        parts = [self.predictor.expected(theta, beta[:, s], effects[:, s]) for s in spans]
+        return Totals(*map(np.hstack, zip(*parts, strict=True)))
+
+    def mean(self, conditional: Conditional, random: np.random.Generator, count: int) -> Array:
+        """The expected totals. For a linear link one mirrored pair of draws is exact."""
+        drawn = self.draw(conditional, random, 2 if self.predictor.family.link.linear else count)
+        return self.expected(conditional.theta, *drawn).first.mean(axis=1)
+
+
+@dataclass(eq=False)
+class FittedMultilevel(Fitted):
+    """What the two kinds of fit share."""
+
+    data: Data
+    remainder: Remainder
+    solution: Solution
+    seed: int
+
+    def evaluation(self) -> Evaluation:
+        remainder, data, centre = self.remainder, self.data, self.centre
+        own = np.full(len(remainder.size), np.nan)
+        own[remainder.area] = (1 - centre.variances(0))[data.effects[0].code]
+        # Every effect is pooled, as if the area had no sample.
+        bins, areas = self.target.predictor.bins, len(own)
+        blind = Predictor(data.family, bins._replace(columns=0 * bins.columns + POOLED), areas)
+        total = blind.expected(centre.theta, self.beta[:, None], np.empty((0, 1))).first
+        columns = {
+            "direct": ratio(remainder.observed, remainder.seen),
+            "synthetic": ratio(self._in_units(total)[:, 0], remainder.predicted),
+            "gamma": np.nan_to_num(own),
+        }
+        flags = {"fully_enumerated": remainder.whole}
+        return Evaluation(self.estimate[None], columns, flags, own=remainder.seen > 0)
+
+    def residuals(self) -> dict[str, Array]:
+        return residuals.summaries(self.data, self.remainder, self.centre, self.seed)
+
+    @cached_property
+    def centre(self) -> Conditional:
+        """At the most probable θ."""
+        mode = self.solution.modes[int(self.solution.weights.argmax())]
+        return Conditional(self.solution.surface, mode, self.data.method != "bayes")
+
+    @cached_property
+    def target(self) -> Target:
+        return Target(self.data, self.remainder, self.centre)
+
+    @property
+    def beta(self) -> Array:
+        """In the engine's terms."""
+        return self.centre.mean[: self.centre.p]
+
+    @cached_property
+    def estimate(self) -> Array:
+        total = self.target.mean(self.centre, np.random.default_rng(self.seed), _DRAWS)
+        return self._means(total[:, None])[:, 0]
+
+    def _in_units(self, totals: Array) -> Array:
+        """The engine's totals, (areas, draws), as the user's."""
+        if not self.data.family.link.linear:
+            return totals
+        return self._regression[:, None] + self.data.spread * totals
+
+    @cached_property
+    def _regression(self) -> Array:
+        bins, areas = self.target.predictor.bins, len(self.remainder.size)
+        return np.bincount(bins.area, bins.size * (bins.x @ self.data.origin), areas)
+
+    def _means(self, totals: Array) -> Array:
+        """The areas' means, from the engine's totals of what was not observed."""
+        remainder = self.remainder
+        observed = remainder.observed * (remainder.known | remainder.whole)
+        return (observed[:, None] + self._in_units(totals)) / remainder.size[:, None]
+
+    def _parameters(self, variances: Array, beta: Array, covariance: Array) -> Parameters:
+        data, to_x = self.data, self.data.to_x
+        names = [effect.name for effect in data.effects] + [data.family.dispersion or ""]
+        return Parameters(
+            dict(zip(names, (data.spread**2 * variances).tolist(), strict=False)),
+            data.names,
+            to_x @ (data.origin + data.spread * beta),
+            data.spread**2 * to_x @ covariance @ to_x.T,
+            notes=residuals.separation_notes(data, self.centre),
+        )
+
+
+class FittedLikelihood(FittedMultilevel):
+    """The empirical best predictor at the maximum of the likelihood."""
+
+    def parameters(self) -> Parameters:
+        data, centre, solution = self.data, self.centre, self.solution
+        found = self._parameters(centre.theta**2, self.beta, solution.beta_covariance())
+        llf = full = centre.mode.value + data.constant()
+        if data.method == "reml":
+            logdet = np.linalg.slogdet(centre.information.schur)[1]
+            full = llf + logdet / 2
+            llf += (
+                centre.p * np.log(2 * np.pi * data.spread**2) / 2 + np.linalg.slogdet(data.to_x)[1]
+            )
+        zeros = [name for name, value in found.variances.items() if value == 0 and "sigma" in name]
+        note = (
+            f"{' and '.join(zeros)} was estimated at 0, so the MSEs may be too small. "
+            "method='bayes' averages over the plausible values."
+        )
+        return replace(
+            found,
+            llf=float(llf),
+            full_llf=float(full),
+            observations=len(data.y),
+            path=solution.peak.path * [*[data.spread**2] * len(centre.theta), 1],
+            notes=found.notes + [note] * bool(zeros),
+        )
+
+    def analytic_error(self) -> Error:
+        return ParametricBootstrap(200, seed=self.seed).model_error(self)
+
+    def simulation(self, member: int, seed: int) -> Simulation:
+        scale = self.data.spread / self.remainder.size
+        replicates = _Replicates(
+            self.data, self.target, self.solution.start(), self.centre.theta, self.beta, scale, seed
+        )
+        return Simulation(replicates, 4, portable=True)
+
+
+class _Replicates(NamedTuple):
+    """A function of a span of replicates. It holds bins and no census, so it is light to send."""
+
+    data: Data
+    target: Target
+    near: Start
+    theta: Array
+    beta: Array
+    scale: Array
+    seed: int
+
+    def __call__(self, span: range) -> Draws:
+        errors = np.array([self._error(np.random.default_rng([self.seed, b])) for b in span])
+        return Draws(errors * self.scale, np.isfinite(errors).all(axis=1))
+
+    def _error(self, random: np.random.Generator) -> Array:
+        data, target, theta = self.data, self.target, self.theta
+        sizes = (
+            max(levels, ids.max(initial=0) + 1)
+            for levels, ids in zip(target.levels, target.ids, strict=True)
+        )
+        effects = [
+            sd * random.standard_normal(size) for sd, size in zip(theta, sizes, strict=False)
+        ]
+        own = np.concatenate([all_[ids] for all_, ids in zip(effects, target.ids, strict=True)])
+        true = target.predictor.drawn(
+            random, target.expected(theta, self.beta[:, None], own[:, None])
+        )
+        y = data.distribution(data.eta(self.beta, effects), theta[-1]).rvs(random_state=random)
+        refit = maximum_likelihood(data.problem(1.0 * y), data.method == "reml", self.near)
+        if refit is None:
+            return np.full(len(true), np.nan)
+        conditional = Conditional(refit.surface, refit.modes[0], beta_known=True)
+        return target.mean(conditional, random, _REFIT_DRAWS) - true[:, 0]
+
+
+class _Drawn(NamedTuple):
+    """The posterior means of the areas; and draws, by columns, of their values, of β and of θ."""
+
+    mean: Array
+    values: Array
+    beta: Array
+    theta: Array
+
+
+@dataclass(eq=False)
+class FittedPosterior(FittedMultilevel):
+    """Draws from the posterior, which the nodes of θ share by their weights."""
+
+    draws: int | None
+
+    @property
+    def estimate(self) -> Array:  # type: ignore[override]
+        return self._drawn.mean
+
+    def parameters(self) -> Parameters:
+        thetas = np.array([mode.point.theta for mode in self.solution.modes])
+        beta, variances = self._drawn.beta, self.solution.weights @ thetas**2
+        return self._parameters(variances, beta.mean(axis=1), np.atleast_2d(np.cov(beta)))
+
+    def analytic_error(self) -> Error:
+        values, mean = self._drawn[1::-1]
+        variance = np.array(
+            [np.mean((row - centre) ** 2) for row, centre in zip(values, mean, strict=True)]
+        )
+        return Error(variance[None] * ~self.remainder.whole, "posterior variance", counts_bias=True)
+
+    def limits(self, level: float) -> Array:
+        shares = [(1 - level) / 2, (1 + level) / 2]
+        limits = np.quantile(self._drawn.values, shares, axis=1, method="inverted_cdf")
+        # A limit is often a value that the truth can take, which rounding must not shut out.
+        margin = 1e-13 * (np.abs(limits) + np.abs(self.estimate))
+        return (limits + [[-1], [1]] * margin)[:, None]
+
+    def error_covariance(self) -> dict[str, Array]:
+        gaps = self._drawn.values - self.estimate[:, None]
+        if len(gaps) > 1000:
+            gaps = gaps[:, np.random.default_rng(self.seed).permutation(gaps.shape[1])[:1000]]
+            return {"loadings": gaps / np.sqrt(gaps.shape[1])}
+        return {"loadings": np.linalg.qr(gaps.T, mode="r").T / np.sqrt(gaps.shape[1])}
+
+    def simulation(self, member: int, seed: int) -> Simulation:
+        raise refuse_bootstrap()
+
+    def result(self, scale: Array | float, **fields: Any) -> BayesEstimates:
+        def stored() -> dict[str, Array]:
+            data, drawn = self.data, self._drawn
+            beta = data.to_x @ (data.origin[:, None] + data.spread * drawn.beta)
+            found = {"values": drawn.values.T * scale, "beta": beta.T}
+            found["variances"] = (data.spread * drawn.theta.T) ** 2
+            return found | residuals.area_observations(data, self.remainder, self.centre)
+
+        return BayesEstimates(**fields, _posterior=Deferred(stored))
+
+    @cached_property
+    def _drawn(self) -> _Drawn:
+        solution, target, random = self.solution, self.target, np.random.default_rng(self.seed)
+        areas, bins = len(self.remainder.size), len(target.predictor.bins.area)
+        least = min(4000, max(1000, 40_000_000 // areas))
+        count = self.draws or int(np.clip(2e7 / (bins + 10 * areas), least, 10_000))
+        ends = 2 * np.rint(
+            solution.weights.cumsum() * -(-count // 2) / solution.weights.sum()
+        ).astype(int)
+        values, total, beta, theta = np.empty((areas, ends[-1])), np.zeros(areas), [], []
+        for mode, end, own in zip(solution.modes, ends, np.diff(ends, prepend=0), strict=True):
+            if own:
+                conditional = Conditional(solution.surface, mode, beta_known=False)
+                drawn = target.draw(conditional, random, own)
+                expected = target.expected(conditional.theta, *drawn)
+                values[:, end - own : end] = self._means(target.predictor.drawn(random, expected))
+                total += expected.first.sum(axis=1)
+                beta.append(drawn[0])
+                theta.append(np.repeat(conditional.theta[:, None], own, axis=1))
+        mean = self._means(total[:, None] / ends[-1])[:, 0]
+        return _Drawn(mean, values, np.hstack(beta), np.hstack(theta))

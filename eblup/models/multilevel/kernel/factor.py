@@ -1,0 +1,76 @@
+"""The precision matrix of the outer effects, factored: diagonal if it can be, and else sparse."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from eblup.kernels.batching import Array
+
+# Up to this size the inverse is computed whole. Beyond it, its entries come from so many draws.
+_MOST_INVERTED = 2500
+_DRAWS = 256
+_ENTRIES_AT_ONCE = 2**14
+
+
+class Diagonal:
+    """A diagonal H."""
+
+    def __init__(self, diagonal: Array) -> None:
+        self._diagonal = diagonal[:, None]
+        self.logdet = float(np.log(diagonal).sum())
+
+    def solve(self, columns: Array) -> Array:
+        """`H⁻¹` times columns."""
+        return columns / self._diagonal
+
+    def draw(self, noise: Array) -> Array:
+        """Columns of covariance H⁻¹, from standard normal ones."""
+        return noise / np.sqrt(self._diagonal)
+
+    def inverse(self) -> sparse.csr_array:
+        """The entries of H⁻¹ where H has entries."""
+        return sparse.diags_array(1 / self._diagonal[:, 0], format="csr")
+
+
+class Sparse:
+    """A symmetric H, as SuperLU's `P H P' = L D L'`. `logdet` is NaN unless it is positive."""
+
+    def __init__(self, matrix: sparse.sparray) -> None:
+        self._matrix = sparse.csc_array(matrix)
+        options = {"SymmetricMode": True}
+        self._lu = splu(self._matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+        self._pivots = self._lu.U.diagonal()
+        self.logdet = float(np.log(self._pivots).sum()) if (self._pivots > 0).all() else np.nan
+
+    def solve(self, columns: Array) -> Array:
+        """`H⁻¹` times columns."""
+        return self._lu.solve(columns)
+
+    def draw(self, noise: Array) -> Array:
+        """Columns of covariance H⁻¹, from standard normal ones."""
+        return self.solve(self._root @ noise)
+
+    def inverse(self) -> sparse.csr_array:
+        """The entries of H⁻¹ where H has entries."""
+        size, pattern = len(self._pivots), self._matrix.tocoo()
+        if size <= _MOST_INVERTED:
+            values = self.solve(np.eye(size))[pattern.row, pattern.col]
+        else:
+            drawn = self.draw(np.random.default_rng(0).standard_normal((size, _DRAWS)))
+            drawn, step = np.ascontiguousarray(drawn), _ENTRIES_AT_ONCE
+            pairs = (
+                (pattern.row[i : i + step], pattern.col[i : i + step])
+                for i in range(0, pattern.nnz, step)
+            )
+            values = (
+                np.concatenate([np.einsum("ij,ij->i", drawn[a], drawn[b]) for a, b in pairs])
+                / _DRAWS
+            )
+        return sparse.csr_array((values, (pattern.row, pattern.col)), shape=pattern.shape)
+
+    @cached_property
+    def _root(self) -> sparse.csr_array:
+        """R, for which `H = R R'`."""
+        return sparse.csr_array(self._lu.L * np.sqrt(self._pivots))[self._lu.perm_r]

@@ -1,0 +1,177 @@
+"""The families of outcome. A family is its log density, and JAX derives the rest of the fit.
+
+A row has the outcome y and a `size`: its trials, its exposure, or for a normal outcome its
+precision. d is the family's own parameter, as a standard deviation, so that 0 is the simple case.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from scipy import special
+
+from eblup.kernels.batching import Array
+from eblup.models.multilevel.kernel import links
+
+# Below this d the differences of log-gamma functions are lost to rounding.
+_LEAST = 1e-3
+
+
+class Family(ABC):
+    """`dispersion` names d², if there is one. If it `counts`, y is a whole number from 0 up.
+
+    If it `adds_up`, rows with one η are as good as one row with their sums of y and of size.
+    """
+
+    link: links.Link
+    dispersion: str | None = None
+    counts = True
+    adds_up = False
+
+    @abstractmethod
+    def log_density(self, y: Any, eta: Any, size: Any, d: Any) -> Any:
+        """Without the terms that `constant` has."""
+
+    @abstractmethod
+    def constant(self, y: Array, size: Array) -> Array:
+        """The part of the log density that holds no parameter."""
+
+    @abstractmethod
+    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
+        """The distribution of y in `scipy.stats`, at the `mean` of one unit of size."""
+
+    def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
+        """The variance of a total beyond its counting noise, from the means of μ and μ².
+
+        `size` and `squares` are the sums of the rows' sizes and of their squares.
+        """
+        return 0.0
+
+    def count(self, random: np.random.Generator, mean: Array, second: Array, size: Array) -> Array:
+        """A total of units whose μ have this `mean`, and whose μ² have the mean `second`."""
+        return mean * size
+
+
+class Normal(Family):
+    """y has the variance d²/size."""
+
+    link, dispersion, counts = links.Identity(), "sigma2_e", False
+
+    def log_density(self, y: Any, eta: Any, size: Any, d: Any) -> Any:
+        return -size * ((y - eta) / d) ** 2 / 2 - jnp.log(d)
+
+    def constant(self, y: Array, size: Array) -> Array:
+        return np.log(size / (2 * np.pi)) / 2
+
+    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
+        return stats.norm(mean, d / np.sqrt(size))
+
+    def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
+        return squares * d**2
+
+
+class Binomial(Family):
+    """y of `size` trials."""
+
+    link, adds_up = links.Logit(), True
+
+    def log_density(self, y: Any, eta: Any, size: Any, d: Any) -> Any:
+        return y * eta - size * _softplus(eta)
+
+    def constant(self, y: Array, size: Array) -> Array:
+        return special.gammaln(size + 1) - special.gammaln(y + 1) - special.gammaln(size - y + 1)
+
+    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
+        return stats.binom(np.rint(size).astype(np.int64), mean)
+
+    def count(self, random: np.random.Generator, mean: Array, second: Array, size: Array) -> Array:
+        # Units of unequal μ vary as fewer units with one μ do. The rarer side is drawn.
+        flipped = mean > 0.5
+        rare = np.where(flipped, 1 - mean, mean)
+        second = np.maximum(np.where(flipped, 1 - 2 * mean + second, second), rare**2 + 1e-300)
+        trials = np.maximum(np.rint(size * rare**2 / second), np.ceil(size * rare))
+        chance = np.clip(size * rare / np.maximum(trials, 1), 0, 1)
+        drawn = np.minimum(random.binomial(trials.astype(np.int64), chance), size)
+        return np.where(flipped, size - drawn, drawn)
+
+
+class BetaBinomial(Binomial):
+    """Each row has a probability of its own, from a beta distribution with `a + b = 1/d²`."""
+
+    dispersion, adds_up = "dispersion", False
+
+    def log_density(self, y: Any, eta: Any, size: Any, d: Any) -> Any:
+        k = 1 / (d**2 + _LEAST**2)
+        a, b = k * jax.nn.sigmoid(eta), k * jax.nn.sigmoid(-eta)
+        return _rising(a, y) + _rising(b, size - y) - _rising(k, size)
+
+    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
+        k, mean = 1 / (d**2 + _LEAST**2), np.clip(mean, 1e-12, 1 - 1e-12)
+        return stats.betabinom(np.rint(size).astype(np.int64), k * mean, k * (1 - mean))
+
+    def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
+        return np.maximum(squares - size, 0) * d**2 / (1 + d**2) * (first - second)
+
+
+class Poisson(Family):
+    """y has the mean `size · exp η`."""
+
+    link, adds_up = links.Log(), True
+
+    def log_density(self, y: Any, eta: Any, size: Any, d: Any) -> Any:
+        return y * eta - size * jnp.exp(eta)
+
+    def constant(self, y: Array, size: Array) -> Array:
+        return y * np.log(size) - special.gammaln(y + 1)
+
+    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
+        return stats.poisson(np.minimum(size * mean, 1e15))
+
+    def count(self, random: np.random.Generator, mean: Array, second: Array, size: Array) -> Array:
+        total = mean * size
+        return np.where(total < 1e15, random.poisson(np.minimum(total, 1e15)), total)
+
+
+class NegativeBinomial(Poisson):
+    """y has the mean `m = size · exp η` and the variance `m + d² m²`."""
+
+    dispersion, adds_up = "dispersion", False
+
+    def log_density(self, y: Any, eta: Any, size: Any, d: Any) -> Any:
+        k = 1 / (d**2 + _LEAST**2)
+        return (
+            y * eta - (y + k) * jnp.log1p(size * jnp.exp(eta) / k) + _rising(k, y) - y * jnp.log(k)
+        )
+
+    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
+        k = 1 / (d**2 + _LEAST**2)
+        return stats.nbinom(k, k / (k + np.minimum(size * mean, 1e12)))
+
+    def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
+        return squares * d**2 * second
+
+
+@jax.custom_jvp
+def _softplus(eta: Any) -> Any:
+    """`log(1 + exp η)`. With the logistic function as its slope, a fit takes half the time."""
+    return jnp.maximum(eta, 0) + jnp.log(1 + jnp.exp(-jnp.abs(eta)))
+
+
+_softplus.defjvps(lambda change, _, eta: change * jax.nn.sigmoid(eta))
+
+
+def _rising(a: Any, n: Any) -> Any:
+    """`log a (a + 1) ... (a + n − 1)`."""
+    return gammaln(a + n) - gammaln(a)
+
+
+FAMILIES: dict[str, Family] = {
+    "normal": Normal(),
+    "binomial": Binomial(),
+    "beta_binomial": BetaBinomial(),
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
+}

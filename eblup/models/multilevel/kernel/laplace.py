@@ -1,0 +1,193 @@
+"""For given θ: the mode of β and the outer effects z, and the marginal likelihood.
+
+With the innermost effect integrated out, the log posterior is
+`Σ log L_g − z'z/2 − (β − β₀)'K(β − β₀)/2`. Its information about (β, z) is `A'WA − C'C` plus the
+priors', where `A = [X Zσ]` and C holds each group's sum of `c A`. z is eliminated first, which
+leaves a p × p system for β.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from eblup.kernels.batching import Array
+from eblup.models.multilevel.kernel.factor import Diagonal, Sparse
+from eblup.models.multilevel.kernel.problem import Problem
+from eblup.models.multilevel.kernel.quadrature import Integrals, Integrator
+
+_MOST_STEPS = 60
+_LONGEST_STEP = 5.0  # in η
+
+
+class Information(NamedTuple):
+    """`factor` is of the block of z. Given β, z's mode moves by `−carry @ δβ`.
+
+    `schur` is the information about β that is left. `shared_x` (p, groups) and `shared` (cells,)
+    are the sums of `c x` and of c.
+    """
+
+    factor: Diagonal | Sparse
+    carry: Array
+    schur: Array
+    shared_x: Array
+    shared: Array
+
+    def solve(self, gradient: Array) -> Array:
+        """The information's inverse times a vector about (β, z)."""
+        of_beta, of_z = gradient[: len(self.schur)], gradient[len(self.schur) :]
+        beta = np.linalg.solve(self.schur, of_beta - of_z @ self.carry)
+        return np.append(beta, self.factor.solve(of_z[:, None])[:, 0] - self.carry @ beta)
+
+
+class Point(NamedTuple):
+    """The log posterior at `latent`, which is (β, z), with its derivatives."""
+
+    theta: Array
+    latent: Array
+    eta: Array
+    integrals: Integrals
+    height: float
+    gradient: Array
+    information: Information
+
+
+class Mode(NamedTuple):
+    """The mode, with the log marginal likelihood. `point` is the last that was evaluated."""
+
+    latent: Array
+    value: float
+    point: Point
+
+
+@dataclass(eq=False)
+class Surface:
+    """The log marginal likelihood as a function of θ. If `restricted`, β is integrated out too.
+
+    `tilt'β` is added to the log posterior while its mode is sought.
+    """
+
+    problem: Problem
+    restricted: bool
+    nodes: int
+    tilt: Array | float = 0.0
+    _solved: list[tuple[Array, Array, Array]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        problem = self.problem
+        self.integrate = Integrator(problem.family, problem.rows, problem.group_counts, self.nodes)
+        self.x = np.ascontiguousarray(problem.x.T)
+        self.row_weight = np.repeat(problem.nesting.group_weight, problem.group_counts)
+        self._drift: Array | float = 0.0
+
+    def at(self, theta: Array, tolerance: float) -> Mode | None:
+        """Fisher scoring, to within `tolerance` standard deviations of the mode; or None."""
+        near, latent, inner = self._nearest(theta)
+        change = theta - near
+        start = latent + (np.dot(self._drift, change) if np.ndim(self._drift) else 0)
+        mode = self._climb(theta, start, inner, tolerance)
+        if mode is None and self._solved:
+            mode = self._climb(theta, *self._origin(), tolerance)
+        elif mode is not None and change.any():  # Broyden's update of the mode's slope in θ
+            self._drift = self._drift + np.outer(mode.latent - start, change / (change @ change))
+        if mode is not None:
+            self._solved.append((theta, mode.latent, mode.point.integrals.mode))
+        return mode
+
+    def point(self, theta: Array, latent: Array, start: Array) -> Point:
+        """The log posterior and its derivatives. `start` is near the groups' modes."""
+        problem, nesting, x = self.problem, self.problem.nesting, self.x
+        beta, z, sigma = latent[: len(x)], latent[len(x) :], theta[nesting.outer]
+        eta = np.einsum("p,pn->n", beta, x) + np.repeat(nesting.z @ (sigma * z), problem.counts)
+        found = self.integrate(eta, theta[nesting.inner], theta[-1], start)
+        score, weight = found.score * self.row_weight, found.weight * self.row_weight
+        shared, weighted = found.shared * np.sqrt(self.row_weight), x * weight
+
+        pull = problem.precision @ (beta - problem.centre)
+        height = nesting.group_weight @ found.log_likelihood - z @ z / 2
+        height += np.sum(self.tilt * beta) - (beta - problem.centre) @ pull / 2
+        of_beta = np.einsum("pn,n->p", x, score) - pull + self.tilt
+        shared_x = problem.by_group(problem.by_cell(x * shared))
+        own = weighted @ x.T - shared_x @ shared_x.T + problem.precision
+        if problem.within is not None:
+            within, contrast = problem.within / theta[-1] ** 2, np.append(-beta, 1)
+            height -= contrast @ within @ contrast / 2 + problem.spare * np.log(theta[-1])
+            of_beta, own = of_beta + within[:-1] @ contrast, own + within[:-1, :-1]
+
+        of_z = sigma * (nesting.z_transposed @ problem.by_cell(score)) - z
+        shared = problem.by_cell(shared)
+        cross = problem.by_cell(weighted) - shared * shared_x[:, nesting.group]
+        cross = sigma[:, None] * (nesting.z_transposed @ cross.T)
+        factor = self._factor(sigma, problem.by_cell(weight), shared)
+        carry = factor.solve(cross)
+        information = Information(factor, carry, _positive(own - cross.T @ carry), shared_x, shared)
+        return Point(theta, latent, eta, found, height, np.append(of_beta, of_z), information)
+
+    def shared_z(self, shared: Array) -> sparse.csr_array:
+        """Each group's sum of `c Z`, from the cells' sums of c."""
+        nesting, cells = self.problem.nesting, np.arange(len(shared))
+        return sparse.csr_array((shared, (nesting.group, cells))) @ nesting.z
+
+    def _factor(self, sigma: Array, weight: Array, shared: Array) -> Diagonal | Sparse:
+        nesting = self.problem.nesting
+        if nesting.is_chain:
+            own = nesting.z_transposed @ (weight - shared**2)
+            return Diagonal(1 + sigma**2 * np.maximum(own, 0))
+        between, scale = self.shared_z(shared), sparse.diags_array(sigma)
+        own = (nesting.z_transposed * weight) @ nesting.z - between.T @ between
+        return Sparse(scale @ own @ scale + sparse.eye_array(len(sigma)))
+
+    def _climb(self, theta: Array, start: Array, inner: Array, tolerance: float) -> Mode | None:
+        try:
+            with np.errstate(all="ignore"):
+                here = self.point(theta, start, inner)
+                for _ in range(_MOST_STEPS):
+                    step = here.information.solve(here.gradient)
+                    gain = float(step @ here.gradient)
+                    if not gain > tolerance**2 or self.problem.family.link.linear:
+                        return self._mode(here, step, gain)
+                    here = self._step(here, step, gain)
+        except (np.linalg.LinAlgError, RuntimeError, ArithmeticError):
+            pass
+        return None
+
+    def _step(self, here: Point, step: Array, gain: float) -> Point:
+        """Halve a step until it climbs. Quadrature leaves a small one's gain in doubt."""
+        p, nesting = len(self.x), self.problem.nesting
+        if gain > 1:
+            moved = np.abs(here.theta[nesting.outer] * step[p:]).max(initial=0)
+            moved = max(moved, np.abs(np.einsum("p,pn->n", step[:p], self.x)).max())
+            step = step * min(1, _LONGEST_STEP / moved)
+        for _ in range(12):
+            trial = self.point(here.theta, here.latent + step, here.integrals.mode)
+            nearer = gain < 1 and trial.gradient @ here.information.solve(trial.gradient) < gain
+            if trial.height > here.height or nearer:
+                return trial
+            step = step / 2
+        raise ArithmeticError
+
+    def _mode(self, point: Point, step: Array, gain: float) -> Mode | None:
+        latent, information = point.latent + step, point.information
+        logdet = information.factor.logdet
+        if self.restricted:
+            logdet += np.linalg.slogdet(information.schur)[1]
+        value = point.height + (gain - logdet) / 2 - np.sum(self.tilt * latent[: len(self.x)])
+        return Mode(latent, float(value), point) if np.isfinite(value) else None
+
+    def _nearest(self, theta: Array) -> tuple[Array, Array, Array]:
+        if not self._solved:
+            return theta, *self._origin()
+        distances = ((np.array([solved[0] for solved in self._solved]) - theta) ** 2).sum(axis=1)
+        return self._solved[len(distances) - 1 - int(distances[::-1].argmin())]
+
+    def _origin(self) -> tuple[Array, Array]:
+        problem = self.problem
+        latent = np.append(problem.centre, np.zeros(len(problem.nesting.outer)))
+        return latent, np.zeros(len(problem.group_counts))
+
+
+def _positive(matrix: Array) -> Array:
+    """A symmetric matrix with any negative curvature turned round: not every density is concave."""
+    values, vectors = np.linalg.eigh(matrix)
+    return matrix if values[0] > 0 else (vectors * (np.abs(values) + 1e-12)) @ vectors.T

@@ -1,0 +1,151 @@
+"""The posterior of β and the effects at one θ, with its mean and skewness, and draws from it.
+
+A normal at the mode would overstate every rare rate. The mean lies at
+`mode + Σ ∇(−log|H|/2)`, with H the information and Σ its inverse, and an effect's third cumulant is
+`Σ_g ℓ_g‴ cov(z, η_g)³` (Rue, Martino and Chopin 2009). The third derivatives come from one more
+evaluation with every η moved a little. The innermost effect has its exact moments from quadrature.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+from eblup.kernels.batching import Array
+from eblup.models.multilevel.kernel.laplace import Mode, Surface
+
+_NUDGE = 1e-3
+# The expansions hold for moderate variances and skewness, so they are faded out beyond these.
+_WIDEST, _MOST_SKEW = 8.0, 1.2
+
+
+class Conditional:
+    """The posterior at the θ of a mode. If `beta_known`, β stays at its estimate."""
+
+    def __init__(self, surface: Surface, mode: Mode, beta_known: bool) -> None:
+        self.surface, self.mode, self.beta_known = surface, mode, beta_known
+        self.theta, self.information = mode.point.theta, mode.point.information
+        self.problem, self.nesting = surface.problem, surface.problem.nesting
+        self.sigma, self.p = self.theta[self.nesting.outer], len(surface.x)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Of β."""
+        return np.linalg.inv(self.information.schur)
+
+    @cached_property
+    def mean(self) -> Array:
+        """Of (β, z)."""
+        if self.problem.family.link.linear:
+            return self.mode.latent
+        if not self.beta_known:
+            return self.mode.latent + self.information.solve(self._pull)
+        shift = self.information.factor.solve(self._pull[self.p :, None])[:, 0]
+        return self.mode.latent + np.append(np.zeros(self.p), shift)
+
+    @property
+    def tilt(self) -> Array:
+        """The slope of `−log|H_zz|/2` in β, which maximum likelihood must add to β's score."""
+        return self._pull[: self.p] - self._pull[self.p :] @ self.information.carry
+
+    def variances(self, effect: int) -> Array:
+        """Of an effect's standard levels z, given β."""
+        if effect != self.nesting.inner:
+            return self._inverse.diagonal()[self.nesting.outer == effect]
+        found = self.mode.point.integrals
+        return found.variance + found.slope**2 * self._forms(self._group_design[1])
+
+    def draw(self, random: np.random.Generator, count: int, groups: Array) -> tuple[Array, ...]:
+        """β, the outer effects and the inner ones of some `groups`, with a column for each draw."""
+        information, found, p = self.information, self.mode.point.integrals, self.p
+        moved = np.zeros((p, count))
+        if not self.beta_known:
+            moved = np.linalg.cholesky(self.covariance) @ balanced(random, p, count)
+        z = information.factor.draw(balanced(random, len(self.sigma), count))
+        own = balanced(random, len(groups), count)
+        sd = np.sqrt(found.variance[groups])
+        if not self.problem.family.link.linear:
+            spread = np.sqrt(self._inverse.diagonal())[:, None]
+            z = spread * _skewed(z / spread, self._third_cumulants[:, None] / spread**3)
+            own = _skewed(own, (found.third[groups] / sd**3)[:, None])
+        latent = self.mean[:, None] + np.vstack([moved, z - information.carry @ moved])
+        # The inner effect makes up for a part of what the rest adds to its group's η.
+        gap, (x, outer) = latent - self.mode.point.latent[:, None], self._group_design
+        added = x[:, groups].T @ gap[:p] + outer[groups] @ gap[p:]
+        inner = found.mean[groups, None] + found.slope[groups, None] * added + sd[:, None] * own
+        return latent[:p], self.sigma[:, None] * latent[p:], self.theta[self.nesting.inner] * inner
+
+    @cached_property
+    def _inverse(self) -> sparse.csr_array:
+        return self.information.factor.inverse()
+
+    @cached_property
+    def _cell_design(self) -> sparse.csr_array:
+        return sparse.csr_array(self.nesting.z * self.sigma)
+
+    @cached_property
+    def _group_design(self) -> tuple[Array, sparse.csr_array]:
+        """The means of x (p, groups) and of Zσ over each group's rows, weighted by c."""
+        shared = self.information.shared
+        total = self.problem.by_group(shared)
+        total = np.where(total != 0, total, np.inf)
+        outer = self.surface.shared_z(shared / total[self.nesting.group])
+        return self.information.shared_x / total, sparse.csr_array(outer * self.sigma)
+
+    def _forms(self, design: sparse.csr_array) -> Array:
+        """The variances of some sums of the outer effects, given β."""
+        return np.maximum((design @ self._inverse).multiply(design).sum(axis=1), 0)
+
+    @cached_property
+    def _third_derivatives(self) -> tuple[Array, Array]:
+        """Of each row's own log density; and of its group's, twice along all η and once in its own."""
+        problem, point, found = self.problem, self.mode.point, self.mode.point.integrals
+        sigma, d = self.theta[self.nesting.inner], self.theta[-1]
+        both = []
+        for at in (found, self.surface.integrate(point.eta + _NUDGE, sigma, d, found.mode)):
+            total = np.repeat(problem.by_group(problem.by_cell(at.shared)), problem.group_counts)
+            both.append(np.array([at.weight, at.weight - at.shared * total]))
+        own, of_group = (both[0] - both[1]) * (self.surface.row_weight / _NUDGE)
+        return own, of_group
+
+    @cached_property
+    def _pull(self) -> Array:
+        """The gradient of `−log|H|/2` in (β, z)."""
+        problem, (group_x, group_z), cell_z = self.problem, self._group_design, self._cell_design
+        of_rows = np.repeat(self._forms(cell_z), problem.counts)
+        of_groups = self._forms(group_z)
+        if not self.beta_known:
+            carry, root = self.information.carry, np.linalg.cholesky(self.covariance).T
+            x = self.surface.x - np.repeat((cell_z @ carry).T, problem.counts, axis=1)
+            of_rows = of_rows + ((root @ x) ** 2).sum(axis=0)
+            of_groups = of_groups + ((root @ (group_x - (group_z @ carry).T)) ** 2).sum(axis=0)
+        of_rows, of_groups = (v / np.hypot(1, v / _WIDEST) for v in (of_rows, of_groups))
+        of_groups, (own, of_group) = (
+            np.repeat(of_groups, problem.group_counts),
+            self._third_derivatives,
+        )
+        pull = (of_groups * of_group + (of_rows - of_groups) * own) / 2
+        return np.append(self.surface.x @ pull, problem.by_cell(pull) @ cell_z)
+
+    @cached_property
+    def _third_cumulants(self) -> Array:
+        design = self._cell_design
+        covariances = (design @ self._inverse).multiply(self.nesting.z)
+        return self.problem.by_cell(self._third_derivatives[1]) @ covariances.power(3)
+
+
+def balanced(random: np.random.Generator, rows: int, count: int) -> Array:
+    """Standard normal draws in mirrored pairs, one from each slice of equal probability in a row."""
+    half = count // 2
+    slices = random.permuted(np.broadcast_to(np.arange(half, dtype=float), (rows, half)), axis=1)
+    signed = random.uniform(-1, 1, (rows, half))
+    draws = np.copysign(ndtri((slices + 1 - np.abs(signed)) / max(count, 1)), signed)
+    return np.hstack([draws, -draws, random.standard_normal((rows, count % 2))])
+
+
+def _skewed(z: Array, skewness: Array) -> Array:
+    """Standard normal draws given a skewness, by Wilson and Hilferty's cube. Mean 0, variance 1."""
+    a = _MOST_SKEW * np.tanh(skewness / _MOST_SKEW) / 6
+    scale = np.sqrt(1 + 4 * a**2 + 5 * a**4 / 3)
+    return (z * (1 + a * z * (1 + a * z / 3)) - a) / scale

@@ -1,0 +1,87 @@
+"""From draws of β and the effects to the totals of the units that were not observed.
+
+The units come in bins of nearly one `x'β`. A bin's effect is either drawn, or `pooled` with others
+of its area: then it is integrated out of the mean, and adds to the variance as an average of
+independent effects does. The total is drawn about its mean, and then counted out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from eblup.kernels.batching import Array
+from eblup.models.multilevel.kernel.families import Family
+
+POOLED = -1
+_VALUES_AT_ONCE = 2**15
+
+
+class Bins(NamedTuple):
+    """Bins with their units' `size`, the sum of its `squares`, and their mean x.
+
+    `spread` is the variance of their η. `columns` (bins, effects) says which row of the draws holds
+    each effect, or `POOLED`. `share` is the variance of a pool's mean effect over that of one.
+    """
+
+    area: Array
+    size: Array
+    squares: Array
+    x: Array
+    spread: Array
+    columns: Array
+    share: Array
+
+
+class Totals(NamedTuple):
+    """Given each draw, (areas, draws): the sums of μ and of μ², and the variance before counting."""
+
+    first: Array
+    second: Array
+    variance: Array
+
+
+class Predictor:
+    """Predicts the totals of the `areas`."""
+
+    def __init__(self, family: Family, bins: Bins, areas: int) -> None:
+        # Like bins go together, since the number of nodes follows the widest of a block.
+        order = np.argsort((bins.columns == POOLED).sum(axis=1), kind="stable")
+        self.family, self.bins = family, Bins(*(values[order] for values in bins))
+        self.size = np.bincount(bins.area, bins.size, areas)[:, None]
+        where = self.bins.area, np.arange(len(order))
+        self._to_areas = sparse.csr_array((np.ones(len(order)), where), shape=(areas, len(order)))
+
+    def expected(self, theta: Array, beta: Array, effects: Array) -> Totals:
+        """`beta` and `effects` have a column for each draw."""
+        bins, link, count = self.bins, self.family.link, beta.shape[1]
+        pooled = (bins.columns == POOLED) * theta[: bins.columns.shape[1]] ** 2
+        variance = (pooled.sum(axis=1) + bins.spread)[:, None]
+        # A pool's bins move together, by the part of their variance that its effects cause.
+        together = (pooled * bins.share).sum(axis=1)[:, None]
+        part = together / np.where(variance > 0, variance, 1)
+        effects, step = np.vstack([effects, np.zeros(count)]), max(_VALUES_AT_ONCE // count, 1)
+        sums = np.zeros((4, len(bins.area), count))
+        for start in range(0, len(bins.area), step):
+            rows = slice(start, start + step)
+            eta, size = bins.x[rows] @ beta, bins.size[rows, None]
+            for columns in bins.columns[rows].T:
+                eta += effects[columns]
+            first, second = link.moments(eta, variance[rows])
+            sums[0, rows], sums[1, rows] = size * first, size * second
+            if link.linear:
+                sums[2, rows] = size * np.sqrt(together[rows])
+            elif part[rows].any():
+                sums[2, rows] = size * np.sqrt(part[rows] * np.maximum(second - first**2, 0))
+            squares = bins.squares[rows, None]
+            sums[3, rows] = self.family.excess(first, second, size, squares, theta[-1])
+        first, second, shared, excess = (self._to_areas @ values for values in sums)
+        return Totals(first, second, shared**2 + excess)
+
+    def drawn(self, random: np.random.Generator, totals: Totals) -> Array:
+        """The totals themselves."""
+        size = np.where(self.size > 0, self.size, 1.0)
+        mean = self.family.link.vary(random, totals.first / size, totals.variance / size**2)
+        # The units' μ differ as they did before the mean was varied.
+        unequal = np.maximum(totals.second / size - (totals.first / size) ** 2, 0)
+        return (self.size > 0) * self.family.count(random, mean, mean**2 + unequal, size)

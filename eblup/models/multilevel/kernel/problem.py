@@ -1,0 +1,108 @@
+"""A sample as the engine sees it: rows within cells within groups, and the effects that they have.
+
+A group is a level of the innermost effect. A cell is the rows of a group that share all effects.
+θ holds the standard deviation of each effect, and then the family's d if it has one.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from eblup.kernels.batching import Array
+from eblup.models.multilevel.kernel.families import Family
+from eblup.models.multilevel.kernel.quadrature import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Nesting:
+    """Each cell's `codes` (cells, effects) among so many `levels`, sorted by the `inner` effect.
+
+    A group's likelihood counts `group_weight` times. The other effects are the outer ones, whose
+    levels lie end to end in one vector.
+    """
+
+    codes: Array
+    levels: Array
+    inner: int
+    group_weight: Array
+
+    @cached_property
+    def group(self) -> Array:
+        """Each cell's group."""
+        return np.ascontiguousarray(self.codes[:, self.inner])
+
+    @cached_property
+    def outer(self) -> Array:
+        """The effect that each outer level belongs to."""
+        effects = np.arange(len(self.levels))
+        return np.repeat(effects, self.levels * (effects != self.inner))
+
+    @cached_property
+    def starts(self) -> Array:
+        """Where each outer effect begins."""
+        return np.searchsorted(self.outer, np.arange(len(self.levels)))
+
+    @cached_property
+    def z(self) -> sparse.csr_array:
+        """The matrix that gives each cell the sum of its outer effects."""
+        columns = np.delete(self.codes + self.starts, self.inner, axis=1)
+        rows = np.arange(len(columns) + 1) * columns.shape[1]
+        shape = len(columns), len(self.outer)
+        return sparse.csr_array((np.ones(columns.size), columns.ravel(), rows), shape=shape)
+
+    @cached_property
+    def z_transposed(self) -> sparse.csr_array:
+        """Z'."""
+        return sparse.csr_array(self.z.T)
+
+    @property
+    def is_chain(self) -> bool:
+        """Whether there is at most one outer effect, in whose levels the groups lie whole."""
+        return len(self.levels) <= 2 and len(self.codes) == self.levels[self.inner]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`rows` with covariates x, so many to each cell as `counts` says.
+
+    A normal outcome has one row of means for each cell. Then `within` is the cross-products of
+    [x y] about those means, on `spare` degrees of freedom. β has the prior `N(centre, 1/precision)`.
+    """
+
+    family: Family
+    nesting: Nesting
+    rows: Rows
+    x: Array
+    counts: Array
+    centre: Array
+    precision: Array
+    within: Array | None = None
+    spare: float = 0.0
+
+    @cached_property
+    def group_counts(self) -> Array:
+        """The number of rows in each group."""
+        return np.bincount(self.nesting.group, self.counts).astype(np.intp)
+
+    @cached_property
+    def cell_starts(self) -> Array:
+        """Each cell's first row."""
+        return self.counts.cumsum() - self.counts
+
+    def by_cell(self, values: Array) -> Array:
+        """Sums over each cell's rows, along the last axis."""
+        if len(self.counts) == len(self.x):
+            return values
+        return np.add.reduceat(values, self.cell_starts, axis=-1)
+
+    def by_group(self, values: Array) -> Array:
+        """Sums over each group's cells, along the last axis."""
+        if len(self.counts) == len(self.group_counts):
+            return values
+        return np.add.reduceat(values, self._group_starts, axis=-1)
+
+    @cached_property
+    def _group_starts(self) -> Array:
+        return np.flatnonzero(np.diff(self.nesting.group, prepend=-1))

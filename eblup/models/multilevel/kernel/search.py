@@ -1,0 +1,101 @@
+"""The maximum of a smooth function of a few parameters, and nodes to integrate over them.
+
+The marginal likelihood passes through a sparse factorisation, which JAX cannot follow. So its
+derivatives are finite differences, on steps that are measured in standard errors.
+"""
+
+import heapq
+from collections.abc import Callable
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from eblup.kernels.batching import Array
+
+Function = Callable[[Array], float]
+
+_MOST_STEPS = 60
+_MOST_NODES = 1500
+
+
+class Peak(NamedTuple):
+    """The maximum, the inverse of the curvature there, and the point and value after each step."""
+
+    point: Array
+    covariance: Array
+    converged: bool
+    path: Array
+
+
+def maximise(function: Function, start: Array, se: Array, width: float, tolerance: float) -> Peak:
+    """Newton's method, from a guess of the standard errors.
+
+    Differences span `width` standard errors. The last step is shorter than `tolerance` of them.
+    """
+    point, value = start, function(start)
+    path, covariance = [np.append(point, value)], np.diag(se**2)
+    for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
+        gradient, curvature = _differences(function, point, value, width * se)
+        if not np.isfinite(curvature).all():
+            se = se / 4
+            continue
+        # Negative curvature is turned round, and no direction is flatter than a unit's width.
+        values, vectors = np.linalg.eigh(curvature)
+        covariance = (vectors / np.maximum(np.abs(values), 1e-2)) @ vectors.T
+        step, se = covariance @ gradient, np.minimum(np.sqrt(covariance.diagonal()), 0.5)
+        length = np.sqrt(step @ gradient)
+        if values[0] < -1e-2 and length < 0.5:  # a saddle, as a variance of 0 often is
+            step = step + vectors[:, 0] * np.copysign(se.min(), vectors[:, 0] @ gradient)
+        elif length < tolerance:
+            return Peak(point + step, covariance, True, np.array(path))
+        step = step / max(1, np.abs(step / (0.5 + np.abs(point) / 2)).max())
+        for _ in range(10):
+            if (trial := function(point + step)) > value:
+                break
+            step = step / 2
+        else:
+            return Peak(point, covariance, bool(length < max(0.1, 2 * tolerance)), np.array(path))
+        point, value = point + step, trial
+        path.append(np.append(point, value))
+    return Peak(point, covariance, False, np.array(path))
+
+
+def lattice(function: Function, peak: Peak) -> tuple[Array, Array]:
+    """Nodes for the density `exp(function)`, and their weights.
+
+    The lattice follows the curvature at the peak, and spreads from it for as long as the density
+    matters, so it also covers a skewed or curved ridge. The trapezoid rule needs only a coarse one:
+    at a spacing of 1.5 standard deviations it has a normal's variance right to half a percent.
+    """
+    k = len(peak.point)
+    spacing, depth = (1.0, 1.4, 1.6, 1.9)[min(k, 4) - 1], 4.5 if k < 4 else 3.5
+    values, vectors = np.linalg.eigh(peak.covariance)
+    axes = spacing * vectors * np.sqrt(np.minimum(values, 0.25))
+    found: dict[tuple[int, ...], float] = {}
+    waiting, top = [(0.0, (0,) * k)], -np.inf
+    while waiting and len(found) < _MOST_NODES:
+        place = heapq.heappop(waiting)[1]
+        if place in found:
+            continue
+        found[place] = value = function(peak.point + axes @ place)
+        top = max(top, value)
+        for move in np.vstack([np.eye(k, dtype=int), -np.eye(k, dtype=int)]):
+            # A concave log density falls at least as fast as it did over the step before.
+            behind = found.get(tuple((place - move).tolist()), -np.inf)
+            if value - max(behind - value, 0) > top - depth:
+                heapq.heappush(waiting, (-value, tuple((place + move).tolist())))
+    weights = np.exp(np.array(list(found.values())) - top)
+    return peak.point + np.array(list(found)) @ axes.T, weights / weights.sum()
+
+
+def _differences(function: Function, point: Array, value: float, h: Array) -> tuple[Array, Array]:
+    """The gradient, and the Hessian's negative."""
+    steps = np.diag(h)
+    up, down = np.array([[function(point + s), function(point - s)] for s in steps]).T - value
+    with np.errstate(invalid="ignore"):
+        hessian = np.diag(up + down)
+        for i, j in combinations(range(len(h)), 2):
+            both = function(point + steps[i] + steps[j]) - value
+            hessian[i, j] = hessian[j, i] = both - up[i] - up[j]
+        return (up - down) / (2 * h), -hessian / np.outer(h, h)

@@ -1,0 +1,192 @@
+"""The multilevel model of units."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from design_based.errors import InputError, check_choice, check_count
+from design_based.estimators.direct import Direct
+from design_based.estimators.protocol import Estimator, check_positive
+from design_based.estimators.ratio import Ratio
+from design_based.indicators import as_typed
+from design_based.inputs.formula import split_formula
+from design_based.inputs.intercepts import split_intercepts
+from design_based.inputs.table import Array
+from design_based.sample import Outcome, Sample
+from design_based.totals import ratio
+from eblup.models.core.building import Domains
+from eblup.models.core.census import Census
+from eblup.models.core.model import Model, ModelPlan, Use
+from eblup.models.core.results import ConvergenceError
+from eblup.models.multilevel.data import Data, identified, read_sizes, weigh
+from eblup.models.multilevel.effects import read_effects
+from eblup.models.multilevel.fitted import FittedLikelihood, FittedMultilevel, FittedPosterior
+from eblup.models.multilevel.kernel import estimation
+from eblup.models.multilevel.kernel.families import FAMILIES, Binomial
+from eblup.models.multilevel.remainder import Remainder
+
+
+@dataclass(frozen=True, repr=False)
+class Multilevel(Model):
+    """The model `g(E y) = x'β + u_area + v_psu + further effects`, for any of five families.
+
+    It predicts each area's mean over its finite population: sampled units count as observed, and
+    the others carry the uncertainty of β, of their area, of their PSU and their own. By default the
+    result is a `BayesEstimates`, found without MCMC. If the population has the survey's PSU column,
+    the unsampled units of a sampled PSU share its effect.
+
+    Parameters
+    ----------
+    formula
+        Such as `"poor ~ age + C(sex) + (1 | region)"`. The area effect is implied.
+    family
+        `"normal"`; `"binomial"` or `"beta_binomial"`, with a logit link; or `"poisson"` or
+        `"negative_binomial"`, with a log link.
+    clusters
+        Whether there is an effect of the PSU, if the survey has PSUs.
+    exposure
+        The column of each row's trials, or of its exposure for counts. The mean is then the rate
+        per trial, or per unit of exposure. If the population lacks the column, its units count 1.
+    weighting
+        `"none"`, or `"pseudo"` to weight the likelihood where the design is informative.
+    method
+        `"bayes"`; or `"ml"`, or for the normal family `"reml"`. With those two, `mse="analytic"`
+        stands for `ParametricBootstrap(200)`.
+    prior_scale
+        The mean of the exponential prior of each standard deviation: on the link's scale, or for
+        the normal family in units of the least-squares residuals' standard deviation.
+    psu_size
+        The typical number of units in a PSU, for a population that does not label them.
+    draws, seed
+        The number of posterior draws, by default 4,000 to 10,000; and what fixes all simulation.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, design_based as db
+    >>> cells = pd.DataFrame({"area": list("abcdef"), "ill": [0, 2, 3, 5, 9, 14], "asked": 40})
+    >>> sizes = db.Population(pd.DataFrame({"area": list("abcdef"), "N": 900}), area="area", size="N")
+    >>> model = Multilevel("ill ~ 1", "binomial", exposure="asked")
+    >>> model.fit(db.Survey(cells, area="area"), sizes).table["estimate"].round(1).tolist()
+    [0.0, 0.1, 0.1, 0.1, 0.2, 0.3]
+    """
+
+    formula: str
+    family: str = "normal"
+    _: KW_ONLY
+    clusters: bool = True
+    exposure: str | None = None
+    weighting: str = "none"
+    method: str = "bayes"
+    prior_scale: float = 1.0
+    psu_size: float | None = None
+    draws: int | None = None
+    seed: int = 0
+
+    _uses: ClassVar = {"formula": Use("formula"), "exposure": Use("number")}
+
+    def __post_init__(self) -> None:
+        split_intercepts(split_formula(self.formula)[1])
+        check_choice("family", self.family, tuple(FAMILIES))
+        check_choice("clusters", self.clusters, (True, False))
+        check_choice("weighting", self.weighting, ("none", "pseudo"))
+        check_choice("method", self.method, ("bayes", "ml", "reml"))
+        if self.method == "reml" and self.family != "normal":
+            raise InputError("method='reml' is for the normal family. Use 'ml' or 'bayes'.")
+        if self.exposure is not None and not FAMILIES[self.family].counts:
+            raise InputError("exposure= is for counts. Choose family='binomial' or 'poisson'.")
+        check_positive("prior_scale", self.prior_scale)
+        if self.psu_size is not None:
+            check_positive("psu_size", self.psu_size)
+        if self.draws is not None:
+            check_count("draws", self.draws, 100)
+        check_count("seed", self.seed, 0)
+
+    def __repr__(self) -> str:
+        return as_typed(self)
+
+    def plan(self, sample: Sample, target: str) -> ModelPlan:
+        family, (left, right) = FAMILIES[self.family], split_formula(self.formula)
+        terms, groupings = split_intercepts(right)
+        outcome, size = self._outcome(sample, left)
+        census = Census(sample, terms, outcome, "Multilevel", linear=family.link.linear)
+        effects = read_effects(sample, outcome.used, groupings, self.clusters)
+        effects = identified(effects, family, size, self.method, sample.notes)
+        covariates, y = census.covariates, outcome.values[outcome.used]
+        data = Data(family, self.method, effects, covariates.names, covariates.units, y, size)
+        known = self.weighting == "none"
+        remainder = Remainder(sample, outcome, data, census, self.exposure, self.psu_size, known)
+
+        scale = (
+            sample.scale(target) if target == "mean" or self.exposure is None else remainder.size
+        )
+        n = (
+            remainder.seen.astype(np.int64)
+            if remainder.counts_units
+            else sample.count(outcome.used)
+        )
+        ceiling = sample.ceiling(outcome, target)
+        if not family.link.linear:
+            ceiling = scale * (1.0 if isinstance(family, Binomial) else np.inf)
+        sizes = None if sample.known_sizes is None else remainder.size
+
+        def truth() -> Array:
+            return ratio(remainder.observed, remainder.seen) * (
+                remainder.seen if target == "total" else 1
+            )
+
+        return ModelPlan.of_sample(
+            self,
+            lambda: self._fit(data, remainder),
+            sample,
+            outcome,
+            target,
+            domains=Domains(sample.areas, n, target, scale, ceiling, sizes, sample.notes),
+            enumerated=lambda totals: np.where(remainder.whole, truth(), np.nan)[None],
+            truth=truth,
+        )
+
+    @property
+    def _has_posterior(self) -> bool:
+        return self.method == "bayes"
+
+    def _baseline(self) -> Estimator:
+        y = split_formula(self.formula)[0]
+        return Direct(y) if self.exposure is None else Ratio(Direct(y), Direct(self.exposure))
+
+    def _outcome(self, sample: Sample, name: str) -> tuple[Outcome, Array]:
+        """The outcome on the rows that have some size, and those sizes."""
+        # With an exposure the estimate is no mean of the outcome over rows.
+        read = sample.outcome if self.exposure is None else sample.read
+        outcome = read(name, weighted=self.weighting != "none")
+        table, y = sample.table.rows(outcome.used), outcome.values[outcome.used]
+        size = read_sizes(FAMILIES[self.family], name, y, table, self.exposure)
+        if not size.any():
+            raise InputError(
+                f"{self.exposure!r} is 0 in every row of the sample. Check the column."
+            )
+        return replace(outcome, used=outcome.spread(size > 0)), size[size > 0]
+
+    def _fit(self, data: Data, remainder: Remainder) -> FittedMultilevel:
+        if self.weighting == "pseudo":
+            weights = remainder.sample.totals.weights[remainder.outcome.used]
+            if (weights < 0).any():
+                raise InputError(
+                    "weighting='pseudo' cannot take negative weights. Calibrate with bounds, or by "
+                    "method='raking'."
+                )
+            weigh(data, weights)
+        problem = data.problem(data.y)
+        if self.method == "bayes":
+            solution = estimation.posterior(problem, self.prior_scale)
+        else:
+            solution = estimation.maximum_likelihood(problem, self.method == "reml")
+        if solution is None:
+            other = "" if self.method == "bayes" else ", or try method='bayes'"
+            raise ConvergenceError(
+                f"{self!r} did not converge. Look for gross outliers, and for covariates or groups "
+                f"that fix the outcome exactly{other}."
+            )
+        if self.method == "bayes":
+            return FittedPosterior(data, remainder, solution, self.seed, self.draws)
+        return FittedLikelihood(data, remainder, solution, self.seed)

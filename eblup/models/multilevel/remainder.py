@@ -1,0 +1,208 @@
+"""The population's units that were not observed, in bins for prediction."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from design_based.errors import InputError, counted, listing
+from design_based.inputs.streamed import condensed
+from design_based.inputs.table import Array, Table, column_names
+from design_based.rows.held import HeldRows
+from design_based.sample import Outcome, Sample
+from design_based.totals import ratio
+from eblup.models.core.census import Census, merged
+from eblup.models.multilevel.data import Data
+from eblup.models.multilevel.effects import Effect, Placed, PopulationLevels
+from eblup.models.multilevel.kernel.families import Binomial
+from eblup.models.multilevel.kernel.prediction import POOLED, Bins
+
+# A bin spans this much of η, and of its standard error. Standing in for its units by a normal
+# distribution with their mean and variance then moves their mean by about a thousandth of it.
+_WIDTH = 0.75
+# Areas of unknown size are taken to be this large.
+_ENDLESS = 1e13
+
+
+class Remainder:
+    """Each area's `size` in units or exposure, and what the sample has `seen` of it.
+
+    If the sample is not `known` to be a part of what is predicted, as under informative weights,
+    the whole of each area is predicted.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        outcome: Outcome,
+        data: Data,
+        census: Census,
+        exposure: str | None,
+        psu_size: float | None,
+        known: bool,
+    ) -> None:
+        self.sample, self.outcome, self.data, self.census = sample, outcome, data, census
+        self.population, self.psu_size, self.known = (
+            sample.need_population("Multilevel"),
+            psu_size,
+            known,
+        )
+        self.area, areas = sample.area[outcome.used], len(sample.areas)
+        self.seen = np.bincount(self.area, data.size, areas)
+        self.observed = np.bincount(self.area, outcome.values[outcome.used], areas)
+        assert sample.population is not None
+        # Each of the population's units has the exposure of this column, and else an exposure of 1.
+        own = exposure in self.population.header and exposure != sample.population.size
+        self.column, self._rows_are_cells = (
+            exposure if own else None,
+            exposure is not None and not own,
+        )
+        self.size = self.population.area_sizes * (1 if self.population.sizes_known else _ENDLESS)
+        if self.column is not None:
+            self.size = self.size * self.population.means([self.column], self._exposures)[:, 0]
+        if exposure is not None:
+            self._check_exposure(exposure)
+        self.whole = sample.whole(self.seen, self.size)
+        self.predicted = np.where(self.whole, 0.0, np.maximum(self.size - known * self.seen, 0))
+
+    @property
+    def counts_units(self) -> bool:
+        """Whether the exposure is a number of units."""
+        return self.column is None or isinstance(self.data.family, Binomial)
+
+    @cached_property
+    def placed(self) -> list[tuple[PopulationLevels | None, Placed]]:
+        """Each effect's levels in the population."""
+        area, ids = self.data.effects[0], np.full(len(self.size), POOLED)
+        ids[self.area] = area.code
+        new = np.flatnonzero(ids == POOLED)
+        ids[new] = area.levels + np.arange(len(new))
+        first = Placed(ids, area.code, len(new), np.zeros(len(ids)))
+        return [(None, first), *map(self._place, self.data.effects[1:])]
+
+    def bins(self, beta: Array, covariance: Array) -> Bins:
+        """For an estimate of β, in the engine's terms. Its `columns` are the effects' ids."""
+        data, keys, p = self.data, 3 + len(self.placed), len(beta)
+        root = np.linalg.cholesky(covariance)
+        to_eta, to_error = (data.to_x @ v for v in (beta, root))
+
+        def frame(area: Array, ids: list[Array], x: Array, size: Array, squares: Array) -> Array:
+            if data.family.link.linear:
+                step = kind = second = np.zeros(len(area))
+            else:
+                eta, error = np.einsum("np,p->n", x, to_eta), ((to_error.T @ x.T) ** 2).sum(axis=0)
+                step, kind = np.floor(eta / _WIDTH), np.floor(np.sqrt(error) / _WIDTH)
+                second = size * (eta**2 + error)
+            return np.array([area, step, kind, *ids, size, squares, second, *(x.T * size)]).T
+
+        def frames() -> Iterator[pd.DataFrame]:
+            columns = [c for levels, _ in self.placed if levels for c in levels.effect.columns]
+            for block in self.census.blocks([*columns, *column_names(self.column)], self._read):
+                assert block.extra is not None
+                *ids, size, squares = block.extra.T
+                yield pd.DataFrame(frame(block.area, ids, block.x, size, squares))
+
+        sampled = [placed.sampled for _, placed in self.placed]
+        seen = frame(self.area, sampled, self.census.covariates.units, data.size, data.size**2)
+        whole = condensed(frames(), lambda rows: merged(rows, keys))
+        # The sample's sums go beside the population's, in columns of their own.
+        seen = merged(pd.DataFrame(seen), keys).set_axis([*range(keys), *range(-3 - p, 0)], axis=1)
+        both = merged(pd.concat([whole, seen], ignore_index=True).fillna(0.0), keys).to_numpy()
+        both = both[both[:, keys] > 0]
+        area, ids = both[:, 0].astype(np.intp), both[:, 3:keys].astype(np.intp)
+        every, taken = np.split(both[:, keys:], 2, axis=1)
+        left = every - taken * self.known
+        size = np.where(left[:, 0] > 1e-9 * every[:, 0], left[:, 0], 0.0)
+        # Where the sample's units are not quite the population's, what is left may have no meaning.
+        place = ratio(left[:, 3:] @ to_eta, size) / _WIDTH - both[:, 1]
+        sound = size > 0 if data.family.link.linear else np.abs(place - 0.5) < 0.5 + 1e-6
+        means = np.where(sound[:, None], left, every)
+        means = means / means[:, :1]
+        # Then too an area's bins may hold more or fewer than are left of it.
+        size = np.where(np.bincount(area, size)[area] > 0, size, every[:, 0])
+        size = size * self.predicted[area] / np.bincount(area, size)[area]
+        x = means[:, 3:] @ data.to_x
+        spread = np.maximum(means[:, 2] - (x @ beta) ** 2 - ((x @ root) ** 2).sum(axis=1), 0)
+        share = np.column_stack([placed.share[area] for _, placed in self.placed])
+        # What is left of a cell is one row, and what is left of the units is like the others.
+        squares = size * np.minimum(
+            every[:, 1] / every[:, 0], size if self._rows_are_cells else np.inf
+        )
+        bins = Bins(area, size, squares, x, spread, ids, share)
+        return Bins(*(values[size > 0] for values in bins))
+
+    def _read(self, part: HeldRows) -> Array:
+        """Each row's ids, its size, and the sum of the squared sizes of what varies on its own."""
+        ids = [
+            placed.ids[levels.of(part) if levels else part.area] for levels, placed in self.placed
+        ]
+        each = 1.0 if self.column is None else self._exposures(part.table)[:, 0]
+        size = part.size * each
+        return np.array([*ids, size, size * (size if self._rows_are_cells else each)]).T
+
+    def _exposures(self, table: Table) -> Array:
+        values = table.numbers(str(self.column))
+        table.refuse(values < 0, str(self.column), "is negative")
+        return values[:, None]
+
+    def _place(self, effect: Effect) -> tuple[PopulationLevels | None, Placed]:
+        header, units = self.population.header, self.sample.table.rows(self.outcome.used)
+        if effect.is_psu and not all(column in header for column in effect.columns):
+            return self._unlabelled(effect, f"has no column {listing(effect.columns)}")
+        levels = PopulationLevels(effect, self.population)
+        found = levels.find(units, self.area)
+        lost = len(np.unique(effect.code[found < 0]))
+        if effect.is_psu and lost > effect.levels / 2:
+            return self._unlabelled(effect, f"labels its PSUs otherwise ({lost:,} were not found)")
+        if lost:
+            self.sample.notes.append(
+                f"The population lacks {counted(lost, 'level')} of {listing(effect.columns)} that "
+                "the sample has, so no other unit shares their effects. Check that both tables "
+                "spell the labels alike."
+            )
+        return levels, levels.place(found, self.known or not effect.is_psu)
+
+    def _unlabelled(self, effect: Effect, why: str) -> tuple[None, Placed]:
+        """All PSUs are pooled, and their number follows from their size."""
+        size, survey, used = self.psu_size, self.sample.survey, self.outcome.used
+        if size is None:
+            units = self.data.size if self.counts_units else np.ones(len(self.area))
+            taken, weights = np.bincount(effect.code, units), self.sample.totals.weights[used]
+            stands_for = np.bincount(effect.code, weights * units)
+            fraction = survey._fraction[survey._strata.codes[used]]
+            sizes = np.bincount(effect.code, weights * units * fraction)
+            # Without a first-stage fraction, the two stages are taken to thin the sample alike.
+            sizes = np.maximum(
+                np.where(sizes > 0, sizes, np.sqrt(taken * np.abs(stands_for))), taken
+            )
+            size = float(sizes.mean())
+            if not fraction.all() and self.population.sizes_known:
+                self.sample.notes.append(
+                    f"The population {why}, so the intervals take a PSU to hold about {size:,.0f} "
+                    "units, a guess from the weights. Label the population's PSUs as the sample's "
+                    "are, or give their typical size as psu_size=."
+                )
+        share = np.minimum(size / self.population.area_sizes, 1) * self.population.sizes_known
+        return None, Placed(np.full(len(share), POOLED), np.full(len(self.area), POOLED), 0, share)
+
+    def _check_exposure(self, exposure: str) -> None:
+        areas, whole_numbers = self.sample.areas, (self.data.size % 1 == 0).all()
+        if exposure not in self.population.header and not isinstance(self.data.family, Binomial):
+            said = f"The population has no column {exposure!r}"
+            if not whole_numbers:
+                raise InputError(f"{said}, so its exposure is unknown. Add that column.")
+            self.sample.notes.append(
+                f"{said}, so that was taken to count the population's units. If it is a time or "
+                "another measure, add the column; if not, give the population's size that name."
+            )
+        if (self.size <= 0).any():
+            raise InputError(
+                f"The population's {exposure!r} is 0 in areas {listing(areas[self.size <= 0])}, so "
+                "they have no rate. Remove them."
+            )
+        if self.sample.checked and (over := self.seen > self.size * (1 + 1e-9)).any():
+            raise InputError(
+                f"The sample holds more of {exposure!r} than the population in areas "
+                f"{listing(areas[over])}. Give both the same column, in the same units."
+            )
