@@ -141,7 +141,7 @@ class Sample:
         )
 
     def whole(self, n: Array, of: Array | None = None) -> Array:
-        """Marks the areas that `n` units enumerate fully, out `of` their sizes if those are known."""
+        """Marks the areas that `n` units enumerate fully, `of` their sizes if those are known."""
         size = np.nan if self.known_sizes is None else self.known_sizes if of is None else of
         return np.abs(n - size) <= 1e-9 * size
 

@@ -91,7 +91,7 @@ def _terms(node: Node, intercepts: list[bool], added: bool) -> list[Term]:
         case Node("operator", "|"):
             raise Fault(
                 f"Remove the random effect from {str(node)!r}: the models add the area effect "
-                f"themselves. For 'or', write I({node})."
+                f"themselves, and eblup.Multilevel takes further ones. For 'or', write I({node})."
             )
         case Node("operator", name, parts) if name in ("!", "&", *COMPARISONS):
             # Without parentheses R reads z + x > 3 as one condition.

@@ -42,6 +42,7 @@ def together(drawn: Drawn) -> Figure:
 def _panels(drawn: Drawn) -> dict[str, Callable[[Axes, Drawn], None]]:
     panels = (
         ("unit_quantiles", "Q-Q plot of unit errors", _unit_quantiles),
+        ("calibration", "Observed against expected rates", _calibration),
         ("residuals", "Q-Q plot of area effects", _area_quantiles),
         ("residuals", "Area residuals against fitted values", _residuals),
         ("moran", "Residuals against their neighbours'", _moran),
@@ -62,6 +63,13 @@ def _unit_quantiles(ax: Axes, drawn: Drawn) -> None:
     _points(ax, *drawn["unit_quantiles"].T)
     ax.axline((0, 0), slope=1, **_GUIDE)
     ax.set(xlabel="Normal quantile", ylabel="Standardised unit error")
+
+
+def _calibration(ax: Axes, drawn: Drawn) -> None:
+    classes = drawn["calibration"]
+    ax.errorbar(classes["expected"], classes["observed"], 2 * classes["se"], fmt="o", markersize=4)
+    ax.axline((0, 0), slope=1, **_GUIDE)
+    ax.set(xlabel="Expected rate", ylabel="Observed rate, ± 2 standard errors")
 
 
 def _area_quantiles(ax: Axes, drawn: Drawn) -> None:

@@ -147,7 +147,7 @@ def diagnose(
 def _check_model(
     result: Any, evidence: Mapping[str, Array], neighbours: Any, found: Findings
 ) -> None:
-    from eblup.assessment import covariates, residuals
+    from eblup.assessment import counts, covariates, residuals
     from eblup.models.core.neighbours import read_neighbours
 
     areas = pd.Index(result.table["area"], tupleize_cols=False)
@@ -158,6 +158,7 @@ def _check_model(
         residuals.check_units(evidence, found)
     elif not area_level:
         found.notes.append("This model keeps no unit errors. NestedError can test their normality.")
+    counts.check_counts(evidence, found)
     if own.testable:
         own = residuals.check_centre(own, evidence, found)
     if not own.testable:

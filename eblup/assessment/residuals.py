@@ -58,6 +58,8 @@ def check_units(evidence: Mapping[str, Array], found: Findings) -> None:
     if evidence["unit_binary"][0]:
         reading = "An outcome of 0 or 1 cannot have normal errors, so the MSEs are approximate."
         found.add(name, shape.statistic, shape.pvalue, False, reading)
+    elif "unit_randomised" in evidence:
+        _normal("Quantile residuals", "randomised quantile residuals", shape, found)
     else:
         _normal(name, "unit errors", shape, found)
 

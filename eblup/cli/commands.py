@@ -38,6 +38,15 @@ ValueLabels = Annotated[
     str | None,
     typer.Option(metavar="AS", help="codes or text: how to read labelled Stata or SPSS values."),
 ]
+Size = Annotated[
+    str | None,
+    typer.Option(metavar="COL", help="The number of units that a population row stands for."),
+]
+Target = Annotated[str, typer.Option(metavar="T", help="mean or total.")]
+PopulationSheet = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="The population's sheet, if it differs from --sheet."),
+]
 
 
 def _show_version(wanted: bool) -> None:
@@ -121,25 +130,19 @@ def ner(
     ],
     formula: Formula,
     area: Area,
-    size: Annotated[
-        str | None,
-        typer.Option(metavar="COL", help="The number of units that a population row stands for."),
-    ] = None,
+    size: Size = None,
     weights: Annotated[
         str | None,
         typer.Option(metavar="COL", help="Survey weights, which give the pseudo-EBLUP."),
     ] = None,
     method: Annotated[str, typer.Option(metavar="M", help="reml, ml or moments.")] = "reml",
-    target: Annotated[str, typer.Option(metavar="T", help="mean or total.")] = "mean",
+    target: Target = "mean",
     level: Level = 0.95,
     output: Output = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
-    population_sheet: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="The population's sheet, if it differs from --sheet."),
-    ] = None,
+    population_sheet: PopulationSheet = None,
     value_labels: ValueLabels = None,
 ) -> None:
     """Fit the nested-error model to a sample of units.
@@ -154,6 +157,67 @@ def ner(
         model = eblup.NestedError(formula, method, "none" if weights is None else "pseudo")
         survey = reader.survey(sample, weights)
         known = reader.population(population, size, population_sheet, sample)
+        result = model.fit(survey, known, target=target, level=level)
+        publish(result, reader.notes, output, inputs=[sample, population])
+
+
+@app.command()
+def multilevel(
+    sample: Annotated[
+        Path,
+        typer.Argument(metavar="SAMPLE", help="A table with a row for each sampled unit or cell."),
+    ],
+    population: Annotated[
+        Path, typer.Option(metavar="FILE", help="A census of units or, with --size, of cells.")
+    ],
+    formula: Formula,
+    area: Area,
+    family: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="normal, binomial, beta_binomial, poisson or negative_binomial."
+        ),
+    ] = "normal",
+    psu: Annotated[
+        str | None, typer.Option(metavar="COL", help="The column that labels the survey's PSUs.")
+    ] = None,
+    exposure: Annotated[
+        str | None, typer.Option(metavar="COL", help="Each row's trials, or its exposure.")
+    ] = None,
+    size: Size = None,
+    identical: Annotated[
+        bool, typer.Option("--identical", help="All units of a population row share its values.")
+    ] = False,
+    weights: Annotated[
+        str | None,
+        typer.Option(metavar="COL", help="Survey weights, which give the pseudo-likelihood."),
+    ] = None,
+    method: Annotated[str, typer.Option(metavar="M", help="bayes, ml or reml.")] = "bayes",
+    seed: Annotated[int, typer.Option(metavar="N", help="Fixes whatever is simulated.")] = 0,
+    target: Target = "mean",
+    level: Level = 0.95,
+    output: Output = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    population_sheet: PopulationSheet = None,
+    value_labels: ValueLabels = None,
+) -> None:
+    """Fit a multilevel model: for 0/1 outcomes, counts and clustered samples.
+
+    Further effects are written in the formula, as '(1 | region)'.
+    """
+    from eblup.cli.inputs import Reader
+    from eblup.cli.outcome import plain_failures, publish
+
+    reader = Reader(formula, area, encoding, decimal, sheet, value_labels, psu, exposure)
+    with plain_failures(), reader.explaining():
+        weighting = "none" if weights is None else "pseudo"
+        model = eblup.Multilevel(
+            formula, family, exposure=exposure, weighting=weighting, method=method, seed=seed
+        )
+        survey = reader.survey(sample, weights)
+        known = reader.population(population, size, population_sheet, sample, identical)
         result = model.fit(survey, known, target=target, level=level)
         publish(result, reader.notes, output, inputs=[sample, population])
 

@@ -11,6 +11,7 @@ import typer
 import design_based as db
 from design_based.inputs.formula import split_formula
 from eblup.files.columns import covariate_kinds, outcome_kinds
+from eblup.files.header import same_name
 from eblup.files.opening import open_table
 from eblup.files.table_file import Kind
 
@@ -25,6 +26,8 @@ class Reader:
     decimal: str | None
     sheet: str | None
     value_labels: str | None
+    psu: str | None = None
+    exposure: str | None = None
     notes: list[str] = field(default_factory=list)
 
     @contextmanager
@@ -49,10 +52,10 @@ class Reader:
     def survey(self, path: Path, weights: str | None) -> db.Survey:
         """A sample of units."""
         sample = self._read(path, weights, with_outcome=True)
-        return db.Survey(sample, area=self.area, weights=weights)
+        return db.Survey(sample, area=self.area, weights=weights, psu=self.psu)
 
     def population(
-        self, path: Path, size: str | None, sheet: str | None, sample: Path
+        self, path: Path, size: str | None, sheet: str | None, sample: Path, identical: bool = False
     ) -> db.Population:
         """A census of units or, with `size`, rows of means."""
         shared = path.exists() and path.samefile(sample)
@@ -67,7 +70,7 @@ class Reader:
                 "unit of a census. If its rows hold area means, name the column of population "
                 "sizes with --size."
             )
-        return db.Population(table, area=self.area, size=size)
+        return db.Population(table, area=self.area, size=size, identical=identical)
 
     def _read(self, path: Path, number: str | None, *, with_outcome: bool) -> pd.DataFrame:
         file = open_table(
@@ -82,6 +85,10 @@ class Reader:
         kinds = covariate_kinds(covariates, file.names, str(path))
         if with_outcome:
             kinds |= outcome_kinds(outcome, file.names, str(path))
+        for name, kind in ((self.psu, Kind.AREA), (self.exposure, Kind.NUMBER)):
+            # The population may do without them.
+            if name and (with_outcome or any(same_name(name, own) for own in file.names)):
+                kinds[name] = kind
         if number is not None:
             kinds[number] = Kind.NUMBER
         table = file.read(kinds | {self.area: Kind.AREA})

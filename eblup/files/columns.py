@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterable
 
 from design_based.errors import InputError
 from design_based.inputs.formula import Side, parse_outcome, parse_side
+from design_based.inputs.intercepts import split_intercepts
 from eblup.files.header import same_name
 from eblup.files.table_file import Kind
 
 
 def covariate_kinds(terms: str, names: Iterable[str], source: str) -> dict[str, Kind]:
     """The columns among `names` that one side of a formula uses, as it spells them."""
-    return _kinds(parse_side, terms, list(names), source)
+    terms, groupings = split_intercepts(terms)
+    groups = {column: Kind.CATEGORY for columns in groupings for column in columns}
+    return groups | _kinds(parse_side, terms, list(names), source)
 
 
 def outcome_kinds(outcome: str, names: Iterable[str], source: str) -> dict[str, Kind]:

@@ -7,6 +7,8 @@ Arrays about areas are in the order of the result's table, and on the scale of t
 - `cook`: Cook's distance with the variances held fixed, infinite if β needs the area.
 - `covariate_*`: the names, means in the sample and the population, and a p-value for each gap.
 - `unit_*`: a normality test of the unit errors, their shape, and a thinned Q-Q plot.
+- `calibration`: by class of `x'β`, the size, the expected and observed rates, and a standard error.
+- `calibration_test`, `dispersion_test`: for a model of counts, a statistic and its p-value.
 - `size`, `response`, `sampling_variance`: N, and an area-level model's y and ψ.
 """
 

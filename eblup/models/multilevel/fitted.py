@@ -97,7 +97,7 @@ class FittedMultilevel(Fitted):
     @cached_property
     def centre(self) -> Conditional:
         """At the most probable θ."""
-        mode = self.solution.modes[int(self.solution.weights.argmax())]
+        mode = self.solution.mode(int(self.solution.weights.argmax()))
         return Conditional(self.solution.surface, mode, self.data.method != "bayes")
 
     @cached_property
@@ -213,7 +213,7 @@ class _Replicates(NamedTuple):
         refit = maximum_likelihood(data.problem(1.0 * y), data.method == "reml", self.near)
         if refit is None:
             return np.full(len(true), np.nan)
-        conditional = Conditional(refit.surface, refit.modes[0], beta_known=True)
+        conditional = Conditional(refit.surface, refit.mode(0), beta_known=True)
         return target.mean(conditional, random, _REFIT_DRAWS) - true[:, 0]
 
 
@@ -237,8 +237,7 @@ class FittedPosterior(FittedMultilevel):
         return self._drawn.mean
 
     def parameters(self) -> Parameters:
-        thetas = np.array([mode.point.theta for mode in self.solution.modes])
-        beta, variances = self._drawn.beta, self.solution.weights @ thetas**2
+        beta, variances = self._drawn.beta, self.solution.weights @ self.solution.thetas**2
         return self._parameters(variances, beta.mean(axis=1), np.atleast_2d(np.cov(beta)))
 
     def analytic_error(self) -> Error:
@@ -285,9 +284,9 @@ class FittedPosterior(FittedMultilevel):
             solution.weights.cumsum() * -(-count // 2) / solution.weights.sum()
         ).astype(int)
         values, total, beta, theta = np.empty((areas, ends[-1])), np.zeros(areas), [], []
-        for mode, end, own in zip(solution.modes, ends, np.diff(ends, prepend=0), strict=True):
+        for node, (end, own) in enumerate(zip(ends, np.diff(ends, prepend=0), strict=True)):
             if own:
-                conditional = Conditional(solution.surface, mode, beta_known=False)
+                conditional = Conditional(solution.surface, solution.mode(node), beta_known=False)
                 drawn = target.draw(conditional, random, own)
                 expected = target.expected(conditional.theta, *drawn)
                 values[:, end - own : end] = self._means(target.predictor.drawn(random, expected))

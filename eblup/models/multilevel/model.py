@@ -63,9 +63,9 @@ class Multilevel(Model):
 
     Examples
     --------
-    >>> import numpy as np, pandas as pd, design_based as db
+    >>> import pandas as pd, design_based as db
     >>> cells = pd.DataFrame({"area": list("abcdef"), "ill": [0, 2, 3, 5, 9, 14], "asked": 40})
-    >>> sizes = db.Population(pd.DataFrame({"area": list("abcdef"), "N": 900}), area="area", size="N")
+    >>> sizes = db.Population(cells[["area"]].assign(N=900), area="area", size="N")
     >>> model = Multilevel("ill ~ 1", "binomial", exposure="asked")
     >>> model.fit(db.Survey(cells, area="area"), sizes).table["estimate"].round(1).tolist()
     [0.0, 0.1, 0.1, 0.1, 0.2, 0.3]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from eblup.models.multilevel.kernel.problem import Problem
 
 # The rule is refined until the next one moves the log-likelihood by less than a tolerance.
 _RULES = (3, 5, 9, 15, 25, 41)
+_NODE_PRECISION = 0.02
 _START, _START_SE = 0.5, 0.1
 
 
@@ -27,12 +29,18 @@ class Start(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The modes at some θ with their weights, which are one of weight 1 for maximum likelihood."""
+    """Some θ with their weights. Maximum likelihood has one."""
 
     surface: Surface
-    modes: list[Mode]
+    thetas: Array
     weights: Array
     peak: search.Peak
+
+    def mode(self, node: int) -> Mode:
+        """It is found again, in one step, since it holds arrays as long as the sample."""
+        mode = self.surface.at(self.thetas[node], _NODE_PRECISION)
+        assert mode is not None
+        return mode
 
     def start(self) -> Start:
         """For a refit."""
@@ -41,7 +49,7 @@ class Solution(NamedTuple):
 
     def beta_covariance(self) -> Array:
         """At the maximum. Unless y is normal, β̂ moves with θ̂ and takes on some of its error."""
-        mode, p = self.modes[0], len(self.surface.x)
+        mode, p = self.mode(0), len(self.surface.x)
         theta, covariance = mode.point.theta, np.linalg.inv(mode.point.information.schur)
         if self.surface.problem.family.link.linear:
             return covariance
@@ -87,27 +95,21 @@ def maximum_likelihood(
             surface.tilt = Conditional(surface, mode, beta_known=True).tilt
             mode = surface.at(mode.point.theta, precision) or mode
     path = np.array([[*theta_of(row[:-1]) ** 2, row[-1]] for row in peak.path])
-    return Solution(surface, [mode], np.ones(1), peak._replace(path=path))
+    return Solution(surface, mode.point.theta[None], np.ones(1), peak._replace(path=path))
 
 
 def posterior(problem: Problem, prior_mean: float) -> Solution | None:
-    """Under exponential priors on θ. In its cube root the posterior is smooth, and nearly normal."""
-    k, precision = _parameters(problem), 0.02
-    modes: dict[bytes, Mode] = {}
+    """Under exponential priors on θ, in whose cube root the posterior is nearly normal."""
+    k, precision = _parameters(problem), _NODE_PRECISION
 
-    def log_density(surface: Surface, keep: bool) -> search.Function:
-        def function(root: Array) -> float:
-            mode = surface.at(root**3, precision) if (root > 0).all() else None
-            if mode is None:
-                return -np.inf
-            if keep:
-                modes[root.tobytes()] = mode
-            return mode.value + float((2 * np.log(root) - root**3 / prior_mean).sum())
-
-        return function
+    def log_density(surface: Surface, root: Array) -> float:
+        mode = surface.at(root**3, precision) if (root > 0).all() else None
+        if mode is None:
+            return -np.inf
+        return mode.value + float((2 * np.log(root) - root**3 / prior_mean).sum())
 
     def climb(surface: Surface, point: Array, se: Array) -> search.Peak:
-        return search.maximise(log_density(surface, False), point, se, 0.7, 0.7)
+        return search.maximise(partial(log_density, surface), point, se, 0.7, 0.7)
 
     surface = Surface(problem, True, _RULES[not problem.family.link.linear])
     start, se = np.full(k, _START ** (1 / 3)), np.full(k, _START_SE / 2)
@@ -116,9 +118,8 @@ def posterior(problem: Problem, prior_mean: float) -> Solution | None:
         return None
     if not (peak.point > 0).all():
         peak = peak._replace(point=peak.path[-1, :-1])
-    nodes, weights = search.lattice(log_density(surface, True), peak)
-    kept = weights > 1e-5
-    return Solution(surface, [modes[node.tobytes()] for node in nodes[kept]], weights[kept], peak)
+    nodes, weights = search.lattice(partial(log_density, surface), peak)
+    return Solution(surface, nodes[weights > 0] ** 3, weights[weights > 0], peak)
 
 
 def _settled(

@@ -23,7 +23,7 @@ class Link(ABC):
 
     @abstractmethod
     def moments(self, eta: Array, variance: Array) -> tuple[Array, Array]:
-        """The means of μ and of μ² when η, (rows, draws), gains a normal term with a row's variance."""
+        """The means of μ and μ² when η, (rows, draws), gains a normal term of a row's variance."""
 
     @abstractmethod
     def vary(self, random: np.random.Generator, mean: Array, variance: Array) -> Array:

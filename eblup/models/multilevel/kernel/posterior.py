@@ -99,7 +99,7 @@ class Conditional:
 
     @cached_property
     def _third_derivatives(self) -> tuple[Array, Array]:
-        """Of each row's own log density; and of its group's, twice along all η and once in its own."""
+        """Of a row's own log density; and of its group's, twice along all η, once in its own."""
         problem, point, found = self.problem, self.mode.point, self.mode.point.integrals
         sigma, d = self.theta[self.nesting.inner], self.theta[-1]
         both = []
@@ -136,7 +136,7 @@ class Conditional:
 
 
 def balanced(random: np.random.Generator, rows: int, count: int) -> Array:
-    """Standard normal draws in mirrored pairs, one from each slice of equal probability in a row."""
+    """Standard normal draws in mirrored pairs. A row has one from each slice of probability."""
     half = count // 2
     slices = random.permuted(np.broadcast_to(np.arange(half, dtype=float), (rows, half)), axis=1)
     signed = random.uniform(-1, 1, (rows, half))

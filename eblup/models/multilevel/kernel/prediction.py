@@ -34,7 +34,7 @@ class Bins(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """Given each draw, (areas, draws): the sums of μ and of μ², and the variance before counting."""
+    """Given each draw, (areas, draws): the sums of μ and μ², and the variance before counting."""
 
     first: Array
     second: Array

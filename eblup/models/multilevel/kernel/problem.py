@@ -67,8 +67,8 @@ class Nesting:
 class Problem:
     """`rows` with covariates x, so many to each cell as `counts` says.
 
-    A normal outcome has one row of means for each cell. Then `within` is the cross-products of
-    [x y] about those means, on `spare` degrees of freedom. β has the prior `N(centre, 1/precision)`.
+    A normal outcome has one row of means for each cell, and `within` is the cross-products of [x y]
+    about them, on `spare` degrees of freedom. β's prior is `N(centre, precision⁻¹)`.
     """
 
     family: Family
