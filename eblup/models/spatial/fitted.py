@@ -16,14 +16,13 @@ from eblup.kernels.scoring import MAX_STEPS
 from eblup.kernels.unbatched import one_blas_thread
 from eblup.models.core.fitted import Draws, Parameters, Streams
 from eblup.models.core.linear import FittedAreas, loadings_of
-from eblup.models.core.residuals import (
-    area_residuals,
-    cook_of_rows,
-)
+from eblup.models.core.residuals import area_residuals, cook_of_rows
 from eblup.models.core.results import ConvergenceError
+from eblup.models.spatial.kernel import mse
+from eblup.models.spatial.kernel.covariance import Covariance
 from eblup.models.spatial.kernel.layout import MOST_CORRELATION, Layout
-from eblup.models.spatial.kernel.prediction import Covariance
-from eblup.models.spatial.kernel.search import maximum
+from eblup.models.spatial.kernel.prediction import predict, whitened
+from eblup.models.spatial.kernel.search import Search
 
 _NAMES = np.array(["sigma2_u", "rho", "sigma2_time", "rho_time"])
 
@@ -46,21 +45,15 @@ class FittedSpatial(FittedAreas):
         estimated, (count, rows), p = self.layout.estimated, self.y.shape, self.x.shape[1]
         self.in_fit, self.exact = ~np.isnan(self.y), ~np.isnan(self.y) & (self.psi == 0)
         self.theta = np.full((count, len(estimated)), np.nan)
-        self.beta, self.beta_covariance = np.full((count, p), np.nan), np.zeros((count, p, p))
+        self.beta, self.q = np.full((count, p), np.nan), np.zeros((count, p, p))
         self.estimate, self.llf = np.full((count, rows), np.nan), np.full(count, np.nan)
         steps, path = np.zeros(count, int), np.zeros((count, MAX_STEPS + 1, len(estimated) + 1))
-        self._latest: tuple[int, Covariance] | None = None
+        self.x_cells = self.layout.cells(self.x)
         for member in range(count):
             self._fit(member, steps, path)
-        k = estimated.sum()
-        self.components = Components(
-            _as_reported(self.theta)[:, estimated],
-            np.full((count, k, k), np.nan),
-            np.full((count, k), np.nan),
-            ~np.isnan(self.beta[:, 0]),
-            steps,
-            _as_reported(path)[:, :, np.append(estimated, True)],
-        )
+        theta, unknown = _as_reported(self.theta)[:, estimated], np.array(np.nan)
+        path, converged = _as_reported(path)[:, :, [*estimated, True]], ~np.isnan(self.beta[:, 0])
+        self.components = Components(theta, unknown, unknown, converged, steps, path)
         self.component_names = tuple(_NAMES[: len(estimated)][estimated].tolist())
         self.boundary_advice = "" if self.layout.weights is None else "rho has no effect, and is 0."
 
@@ -71,43 +64,35 @@ class FittedSpatial(FittedAreas):
             x = self.x[used]
             if len(x) <= x.shape[1] or np.linalg.matrix_rank(x) < x.shape[1] or exact[used].all():
                 return
-            found = maximum(self.layout, self.x, y, self._psi(member), self.method == "reml")
+            search = Search(self.layout, self.x, y, self._psi(member), self.method)
+            found, self.llf[member] = search.maximum()
             if found.theta[-2] > 0 or not exact[used].any():
                 break
             # With no variance left, a row with ψ = 0 would pin the regression, as in FayHerriot.
             used &= ~exact
         if found.converged:
             self.theta[member], steps[member], path[member] = found.theta, found.steps, found.path
-            self.beta[member], self.beta_covariance[member], estimate, self.llf[member] = (
-                self.covariance(member).predict(y)
-            )
-            self.estimate[member] = np.where(exact, y, estimate)
+            v, cells = self.covariance(member), self.layout.cells(np.where(used, y, 0.0)[:, None])
+            self.beta[member], self.q[member], estimate = predict(v, self.x_cells, cells)
+            self.estimate[member] = np.where(exact, y, self.layout.rows(estimate))
 
     def covariance(self, member: int) -> Covariance:
-        """One fit's matrices. They are large, so only the latest are kept, for the MSE."""
-        if self._latest is None or self._latest[0] != member:
-            theta = self.theta[member]
-            self._latest = member, Covariance(self.layout, self.x, self._psi(member), theta)
-        return self._latest[1]
+        """One fit's matrices. They are large, so none are kept."""
+        return Covariance(self.layout, self._psi(member), self.theta[member])
 
     def evaluation(self) -> Evaluation:
         return self._evaluation(self.estimate, self.beta @ self.x.T, self._gamma)
 
     def mse_terms(self) -> dict[str, Array]:
-        g, published = self._terms, ~self._unsteady()[:, None] & (self.layout.times is None)
-        return {
-            "g1": g["g1"],
-            "g2": g["g2"],
-            "g3": np.where(published, g["short_g3"], g["g3"]),
-            "g4": 0 * g["g1"],
-            "correction": g["bias"] + np.where(published, g["curvature"], 0.0),
-        }
+        g1, g2, g3, bias, short_g3, curvature = self._terms
+        g3, bias = np.where(self._published()[:, None], [short_g3, bias + curvature], [g3, bias])
+        return {"g1": g1, "g2": g2, "g3": g3, "g4": 0 * g1, "correction": bias}
 
     def analytic_error(self) -> Error:
         error = super().analytic_error()
         if self.layout.times is not None:
             return error
-        if not self._unsteady().any():
+        if self._published()[self.converged].all():
             return replace(error, method="Singh-Shukla-Kundu, under the model")
         note = (
             "The area effects are too weak for the MSE formula of Singh, Shukla and Kundu, so a "
@@ -122,37 +107,36 @@ class FittedSpatial(FittedAreas):
 
     def parameters(self) -> Parameters:
         transform, llf = self.basis.transform, float(self.llf[0])
-        covariance = transform @ self.beta_covariance[0] @ transform.T
+        covariance = transform @ self.q[0] @ transform.T
         given = self.basis.names, transform @ self.beta[0], covariance, llf, llf
         return self._parameters(*given, int(self.in_fit[0].sum()), notes=self.notes + self._notes())
 
     def residuals(self) -> dict[str, Array]:
         """The residuals are made uncorrelated, so a test finds only what the model leaves."""
-        covariance, layout, used = self.covariance(0), self.layout, self.in_fit[0]
-        q, synthetic = self.beta_covariance[0], self.x @ self.beta[0]
-        z = layout.cells(np.column_stack([self.x, np.where(used, self.y[0] - synthetic, 0.0)]))
-        variance = np.where(used, layout.rows(covariance.effect_variances()) + self.psi[0], np.nan)
-        white = layout.rows(covariance.whitened(z)) * np.sqrt(variance)[:, None]
-        found = area_residuals(white[:, -1], synthetic, variance, white[:, :-1], q[None])
-        found["whitened_ones"] = layout.rows(
-            covariance.whitened(layout.cells(used[:, None] * 1.0))
-        )[:, 0]
-        # Leaving a row out moves β by `Q X'S e (Py)/P`, with its own entries of Py and P.
-        solved, own = layout.rows(covariance.solve(z)), layout.rows(covariance.s.diagonal())
+        v, layout, used = self.covariance(0), self.layout, self.in_fit[0]
+        q, synthetic = self.q[0], self.x @ self.beta[0]
+        z = layout.cells(np.column_stack([self.x, np.where(used, self.y[0] - synthetic, 0), used]))
+        h = v.t.diagonal() + v.between(v.invert(v.c), v.sigma2_u).diagonal()
+        variance = np.where(used, layout.rows(h) + self.psi[0], np.nan)
+        white = layout.rows(whitened(v, z))
+        scaled = white * np.sqrt(variance)[:, None]
+        found = area_residuals(scaled[:, -2], synthetic, variance, scaled[:, :-2], q[None])
+        # Leaving a row out moves β by `Q X'V⁻¹ e (Py)/P`, with its own entries of Py and P.
+        inverse = v.r_inverse @ v.k
+        solved, own = layout.rows(inverse.apply(z)), layout.rows(inverse.diagonal())
         own = np.where(used, own, np.nan)
-        leverage = quadratic_forms(solved[:, :-1], q) / own
-        found["cook"] = cook_of_rows(solved[:, -1] ** 2 / own / len(q), leverage)
-        return found | self._area_level()
+        leverage = quadratic_forms(solved[:, :-2], q) / own
+        cook = cook_of_rows(solved[:, -2] ** 2 / own / len(q), leverage)
+        return found | {"whitened_ones": white[:, -1], "cook": cook} | self._area_level()
 
     def error_covariance(self) -> dict[str, Array]:
-        """Neighbours' errors are correlated beyond β. In a panel this holds within a period."""
-        covariance, layout = self.covariance(0), self.layout
-        d = layout.rows(covariance.e.apply(covariance.x))
-        loadings = loadings_of(d, self.beta_covariance[0])["loadings"]
+        """A root of `EXQX'E' + σ²_u LZM⁻¹Z'L'`, the covariance of two areas' errors."""
+        v, layout = self.covariance(0), self.layout
+        ex = layout.rows((v.l @ v.k).apply(self.x_cells))
+        loadings = loadings_of(ex, self.q[0])["loadings"]
         if layout.weights is not None:
-            root = np.sqrt(self.theta[0, 0]) * np.linalg.cholesky(covariance.m_inverse)
-            reach = layout.rows(covariance.leaves.sum(axis=2))
-            loadings = np.hstack([loadings, reach[:, None] * root[layout.area]])
+            root = np.sqrt(v.sigma2_u) * np.linalg.cholesky(v.m_inverse)[layout.area]
+            loadings = np.hstack([loadings, layout.rows(v.l.blocks.sum(axis=2))[:, None] * root])
         return {"loadings": loadings * ~self.exact[0, :, None]}
 
     def check(self) -> None:
@@ -186,30 +170,28 @@ class FittedSpatial(FittedAreas):
 
     @cached_property
     @one_blas_thread()
-    def _terms(self) -> dict[str, Array]:
-        names = ("g1", "g2", "g3", "bias", "short_g3", "curvature")
-        terms = {name: np.full(self.y.shape, np.nan) for name in names}
-        for i in np.flatnonzero(self.components.converged).tolist():
-            found = self.covariance(i).mse_terms(self.beta_covariance[i], self.method == "reml")
-            for name, term in found.items():
-                terms[name][i] = np.where(self.exact[i], 0.0, term)
-        self._latest = None
+    def _terms(self) -> Array:
+        terms = np.full((6, *self.y.shape), np.nan)
+        for i in np.flatnonzero(self.converged).tolist():
+            found = mse.terms(self.covariance(i), self.x_cells, self.q[i], self.method)
+            terms[:, i] = np.where(self.exact[i], 0.0, self.layout.rows(found).T)
         return terms
 
     @cached_property
     @one_blas_thread()
     def _gamma(self) -> Array:
+        """The weight of each row's own direct estimate: the diagonal of `HV⁻¹ = I − LK`."""
         gamma = np.full(self.y.shape, np.nan)
-        for i in np.flatnonzero(self.components.converged).tolist():
-            gamma[i] = self.layout.rows(self.covariance(i).own_weights())
+        for i in np.flatnonzero(self.converged).tolist():
+            v = self.covariance(i)
+            gamma[i] = 1 - self.layout.rows((v.l @ v.k).diagonal())
         return np.where(self.exact, 1.0, gamma)
 
-    def _unsteady(self) -> Array:
-        """The fits where the published formula is off by half. It has no bound as σ²_u falls."""
-        g = self._terms
-        gap = np.abs(2 * (g["short_g3"] - g["g3"]) + g["curvature"])
-        far = (gap > (g["g1"] + g["g2"] + 2 * g["g3"]) / 2).any(axis=1)
-        return np.asarray(far & (self.layout.times is None))
+    def _published(self) -> Array:
+        """The fits where the published formula is within half. It has no bound as σ²_u falls."""
+        g1, g2, g3, _, short_g3, curvature = self._terms
+        near = np.abs(2 * (short_g3 - g3) + curvature) <= (g1 + g2 + 2 * g3) / 2
+        return np.asarray(near.all(axis=1) & (self.layout.times is None))
 
     def _psi(self, member: int) -> Array:
         return np.where(self.in_fit[member], self.psi[member], np.inf)

@@ -54,10 +54,10 @@ def pools(fitted: FittedSpatial, member: int) -> tuple[Array, Array]:
 
     They are `σ²_u (I − ρW')⁻¹ Py` and `ΨPy`, and Py has covariance P.
     """
-    covariance, used, psi = fitted.covariance(member), fitted.in_fit[member], fitted.psi[member]
-    solved = covariance.solve(covariance.x)[:, 0]
-    p = covariance.solve(np.eye(len(used))[:, None])[:, 0]
-    p -= solved @ fitted.beta_covariance[member] @ solved.T
+    v, used, psi = fitted.covariance(member), fitted.in_fit[member], fitted.psi[member]
+    v_inverse = (v.r_inverse @ v.k).apply(np.eye(len(used))[:, None])[:, 0]
+    vx = v_inverse @ fitted.x
+    p = v_inverse - vx @ fitted.q[member] @ vx.T
     r = p @ np.where(used, fitted.y[member] - fitted.x @ fitted.beta[member], 0.0)
     spread = splu(fitted.layout.filter(fitted.theta[member, 1]).T.tocsc()).solve
     noisy = used & (psi > 0)

@@ -1,12 +1,11 @@
 """Where the rows of a spatial or spatio-temporal model lie: on a map, and in time."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
 
 from eblup.kernels.batching import Array
 
@@ -33,7 +32,6 @@ class Layout:
     weights: sparse.csr_array | None
     times: Array | None = None
     autoregressive: bool = False
-    _logdets: dict[float, float] = field(default_factory=dict)
 
     @cached_property
     def shape(self) -> tuple[int, int]:
@@ -67,18 +65,10 @@ class Layout:
         identity = sparse.eye_array(self.shape[0], format="csc")
         return identity if self.weights is None else sparse.csc_array(identity - rho * self.weights)
 
-    def logdet(self, rho: float) -> float:
-        """log|A'A|."""
-        if rho not in self._logdets:
-            pivots = splu(self.filter(rho)).U.diagonal()
-            self._logdets[rho] = 2 * float(np.log(np.abs(pivots)).sum())
-        return self._logdets[rho]
-
     @cached_property
     def polynomial(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The coefficients of ρ and ρ² in A'A."""
-        assert self.weights is not None
-        w = self.weights
+        """The coefficients of ρ and ρ² in `C = A'A`."""
+        w = sparse.csr_array((self.shape[0],) * 2) if self.weights is None else self.weights
         return sparse.csr_array(-(w + w.T)), sparse.csr_array(w.T @ w)
 
     @cached_property

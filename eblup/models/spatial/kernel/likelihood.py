@@ -26,74 +26,72 @@ class Panel(NamedTuple):
     """One padded problem, with the areas in the order of the band.
 
     `psi` and `sampled` are (areas, periods), and `z` is `[X y]`, (areas, periods, q). A cell that
-    is not sampled has z = 0 and ψ = 1.
+    is not sampled has z = 0 and ψ = 1. `blocks` are the `Layout`'s, and `lag_digits` the lags'
+    binary digits (digits, periods, periods), or None. `restricted` is 1 for REML and 0 for ML.
     """
 
     psi: Any
     sampled: Any
     z: Any
     padding: Any
-
-
-class Links(NamedTuple):
-    """`Layout.blocks`, and the lags' binary digits (digits, periods, periods), or None."""
-
     blocks: Any
     lag_digits: Any
+    restricted: Any
 
 
 @compiled
-def maximum_from(
-    cells: Panel, links: Links, restricted: Array, start: Array, lower: Array, upper: Array
-) -> Solution:
+def maximum_from(data: Panel, start: Array, lower: Array, upper: Array) -> Solution:
     """The maximum that scoring reaches from a start."""
 
     def idle(theta: Array) -> Array:
         return jnp.zeros(len(theta), dtype=bool).at[1::2].set(theta[::2] == 0)
 
-    return climb(terms, (cells, links), restricted, start, lower, Curved(upper, idle))
+    return climb(terms, data, data.restricted, start, lower, Curved(upper, idle))
 
 
 @compiled
-def deviances(cells: Panel, links: Links, restricted: Array, thetas: Array) -> Array:
-    """The deviance plus log|C| at each θ. The caller has log|C|, which depends on ρ alone."""
-    return lax.map(lambda t: counted_terms(restricted) @ _terms_but_c(t, cells, links), thetas)
+def deviances(data: Panel, line: Array) -> Array:
+    """The deviance along a line of θ that has one ρ, and so one log|C|."""
+    found = lax.map(lambda theta: counted_terms(data.restricted) @ _terms_but_c(theta, data), line)
+    return jnp.nan_to_num(found - _of_c(line[0, 1], data, data.psi[:, :1])[0], nan=jnp.inf)
 
 
-def terms(theta: Array, data: tuple[Panel, Links]) -> Array:
+def terms(theta: Array, data: Panel) -> Array:
     """log|V|, log|X'V⁻¹X|, y'Py, and r'Vr with r = Py held fixed."""
-    cells, links = data
     here = lax.stop_gradient(theta)
-    slope = jax.grad(lambda z: _terms_but_c(here, cells._replace(z=z), links)[2])(cells.z)
-    r = slope[:, :, -1] * cells.sampled / 2
+    slope = jax.grad(lambda z: _terms_but_c(here, data._replace(z=z))[2])(data.z)
+    r = slope[:, :, -1] * data.sampled / 2
     total = r.sum(axis=1, keepdims=True)
-
-    def of_c(rho: Array) -> Array:
-        logdet, form = _eliminate(_precision(rho, links.blocks), 0 * total[:, 0], total, total)
-        return jnp.stack([logdet, form[0, 0]])
-
-    logdet, form = (0.0, (total**2).sum()) if links.blocks is None else _taylor(of_c, theta[1])
+    logdet, form = _taylor(lambda rho: _of_c(rho, data, total), theta[1])
     bend = theta[0] * form
-    if links.lag_digits is not None:
-        bend += (r.T @ r * _time_covariance(theta, links.lag_digits)).sum()
-    return jnp.append(_terms_but_c(theta, cells, links).at[0].add(-logdet), bend)
+    if data.lag_digits is not None:
+        bend += (r.T @ r * _time_covariance(theta, data.lag_digits)).sum()
+    return jnp.append(_terms_but_c(theta, data).at[0].add(-logdet), bend)
 
 
-def _terms_but_c(theta: Array, cells: Panel, links: Links) -> Array:
-    if links.lag_digits is None:
-        logdet, within = jnp.log(cells.psi).sum(), jnp.zeros(())
-        w, means = (cells.sampled / cells.psi)[:, 0], cells.z[:, 0]
+def _of_c(rho: Array, data: Panel, z: Array) -> Array:
+    """log|C| and z'C⁻¹z."""
+    if data.blocks is None:
+        return jnp.stack([0.0, (z**2).sum()])
+    logdet, form = _eliminate(_precision(rho, data.blocks), 0 * z, z, z)
+    return jnp.append(logdet, form)
+
+
+def _terms_but_c(theta: Array, data: Panel) -> Array:
+    if data.lag_digits is None:
+        logdet, within = jnp.log(data.psi).sum(), jnp.zeros(())
+        w, means = (data.sampled / data.psi)[:, 0], data.z[:, 0]
     else:
-        logdet, within, w, means = _over_time(_time_covariance(theta, links.lag_digits), cells)
+        logdet, within, w, means = _over_time(_time_covariance(theta, data.lag_digits), data)
     weighted = w[:, None] * means
-    if links.blocks is None:
+    if data.blocks is None:
         logdet_m = jnp.log1p(theta[0] * w).sum()
         between = weighted.T @ (means / (1 + theta[0] * w)[:, None])
     else:
-        c = _precision(theta[1], links.blocks)
+        c = _precision(theta[1], data.blocks)
         logdet_m, between = _eliminate(c, theta[0] * w, weighted, _times(c, means))
     cross = within + (between + between.T) / 2
-    return jnp.stack([logdet + logdet_m, *gls_terms(cross, cells.padding)])
+    return jnp.stack([logdet + logdet_m, *gls_terms(cross, data.padding)])
 
 
 def _time_covariance(theta: Array, lag_digits: Array) -> Array:
@@ -104,17 +102,17 @@ def _time_covariance(theta: Array, lag_digits: Array) -> Array:
     return covariance
 
 
-def _over_time(covariance: Array, cells: Panel) -> tuple[Array, Array, Array, Array]:
+def _over_time(covariance: Array, data: Panel) -> tuple[Array, Array, Array, Array]:
     """log|R|, the cross-products within areas, w and z̄, by Cholesky's method in every area."""
-    seen, periods = cells.sampled[:, :, None], len(covariance)
-    r = covariance * seen * seen.mT + cells.psi[:, :, None] * jnp.eye(periods)
+    seen, periods = data.sampled[:, :, None], len(covariance)
+    r = covariance * seen * seen.mT + data.psi[:, :, None] * jnp.eye(periods)
 
     def sweep(rows: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
-        pivot = jnp.where(cells.sampled[:, t] > 0, rows[:, t, t], 1.0)
+        pivot = jnp.where(data.sampled[:, t] > 0, rows[:, t, t], 1.0)
         row = rows[:, t] / jnp.sqrt(pivot)[:, None]
         return rows - row[:, :periods, None] * row[:, None], (jnp.log(pivot), row[:, periods:])
 
-    rows = jnp.concatenate([r, seen, cells.z], axis=2)
+    rows = jnp.concatenate([r, seen, data.z], axis=2)
     logs, white = lax.scan(sweep, rows, jnp.arange(periods))[1]
     ones, z = white[:, :, :1], white[:, :, 1:]
     w = (ones**2).sum(axis=0)

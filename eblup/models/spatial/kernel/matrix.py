@@ -3,69 +3,67 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from eblup.kernels.batching import Array
 
-# l (areas, periods), K (areas, areas) and r (areas, periods), for the entries `l_as K_ab r_bt`.
-Link = tuple[Array, Array, Array]
-
 
 @dataclass(frozen=True, eq=False)
-class PanelMatrix:
-    """The sum of a block for each area, (areas, periods, periods), and of links between areas."""
+class Matrix:
+    """A sum of `blocks` (areas, periods, periods), `links` between areas, and terms of `low_rank`.
+
+    A link (l, K, r) has the entries `l_as K_ab r_bt`, and a term (U, V) is UV'. Columns of cells
+    such as U and V are (areas, periods, q), and l and r are one such column each.
+    """
 
     blocks: Array
-    links: tuple[Link, ...] = ()
-
-    @classmethod
-    def of(cls, blocks: Array, left: Array, core: Array, right: Array) -> "PanelMatrix":
-        """Blocks and one link, whose `core` may be the vector of a diagonal matrix."""
-        if core.ndim == 1:
-            return cls(blocks + core[:, None, None] * left[:, :, None] * right[:, None])
-        if left.shape[1] == 1 and blocks.any():  # with one period, one plain matrix holds it all
-            core, ones = left * core * right.T, np.ones_like(left)
-            core[np.diag_indices_from(core)] += blocks[:, 0, 0]
-            return cls(0 * blocks, ((ones, core, ones),))
-        return cls(blocks, ((left, core, right),))
+    links: tuple[tuple[Array, Array, Array], ...] = ()
+    low_rank: tuple[tuple[Array, Array], ...] = ()
 
     @property
-    def T(self) -> "PanelMatrix":
-        """The transpose."""
-        return PanelMatrix(self.blocks.mT, tuple((r, core.T, l) for l, core, r in self.links))  # noqa: E741
+    def T(self) -> "Matrix":
+        links = tuple((right, core.T, left) for left, core, right in self.links)
+        return Matrix(self.blocks.mT, links, tuple((v, u) for u, v in self.low_rank))
 
-    def __matmul__(self, other: "PanelMatrix") -> "PanelMatrix":
-        links = [(_each(self.blocks, left), core, right) for left, core, right in other.links]
-        links += [(left, core, _each(other.blocks.mT, right)) for left, core, right in self.links]
-        links += [
-            (left, (first * (inner * outer).sum(axis=1)) @ second, right)
-            for left, first, inner in self.links
-            for outer, second, right in other.links
-        ]
-        kept = tuple(link for link in links if link[0].any() and link[2].any())
-        return PanelMatrix(self.blocks @ other.blocks, kept)
+    def less(self, u: Array, v: Array) -> "Matrix":
+        """This matrix minus UV'."""
+        return Matrix(self.blocks, self.links, (*self.low_rank, (-u, v)))
 
-    def apply(self, columns: Array) -> Array:
-        """The product with columns of cells, (areas, periods, q)."""
-        product = self.blocks @ columns
+    def apply(self, z: Array) -> Array:
+        """The product with columns of cells."""
+        product = self.blocks @ z + sum(u @ cross(v, z) for u, v in self.low_rank)
         for left, core, right in self.links:
-            product += left[:, :, None] * (core @ np.einsum("at,atq->aq", right, columns))[:, None]
+            product += left * (core @ (right * z).sum(axis=1))[:, None]
         return np.asarray(product)
+
+    def times(self, other: "Matrix", only_diagonal: bool = False) -> "Matrix":
+        """The product. If only its diagonal is wanted, it costs areas² in place of areas³."""
+        links = [(self.blocks @ left, core, right) for left, core, right in other.links]
+        links += [(left, core, other.blocks.mT @ right) for left, core, right in self.links]
+        for left, first, inner in self.links:
+            for outer, second, right in other.links:
+                between = (inner * outer).sum(axis=(1, 2))
+                if only_diagonal:
+                    core = sparse.diags_array(np.einsum("ab,b,ba->a", first, between, second))
+                else:
+                    core = first * between @ second
+                links.append((left, core, right))
+        low_rank = [(self.apply(u), v) for u, v in other.low_rank]
+        low_rank += [(u, Matrix(other.blocks, other.links).T.apply(v)) for u, v in self.low_rank]
+        links = [link for link in links if link[0].any() and link[2].any()]
+        return Matrix(self.blocks @ other.blocks, tuple(links), tuple(low_rank))
+
+    __matmul__ = times
 
     def diagonal(self) -> Array:
         """(areas, periods)."""
-        own = np.einsum("att->at", self.blocks)
-        return np.asarray(own + sum(a * k.diagonal()[:, None] * b for a, k, b in self.links))
-
-    def product_diagonal(self, other: "PanelMatrix") -> Array:
-        """The diagonal of `self @ other`, without the product."""
-        found = (PanelMatrix(self.blocks) @ other).diagonal()
-        found += (PanelMatrix(0 * self.blocks, self.links) @ PanelMatrix(other.blocks)).diagonal()
-        for left, first, inner in self.links:
-            for outer, second, right in other.links:
-                through = np.einsum("ab,b,ba->a", first, (inner * outer).sum(axis=1), second)
-                found += left * through[:, None] * right
-        return found
+        parts = [left * core.diagonal()[:, None, None] * right for left, core, right in self.links]
+        parts += [u * v for u, v in self.low_rank]
+        return np.asarray(
+            np.einsum("att->at", self.blocks) + sum(part.sum(axis=2) for part in parts)
+        )
 
 
-def _each(blocks: Array, vectors: Array) -> Array:
-    return np.asarray(np.einsum("ast,at->as", blocks, vectors))
+def cross(u: Array, v: Array) -> Array:
+    """U'V for columns of cells."""
+    return np.tensordot(u, v, ([0, 1], [0, 1]))

@@ -5,9 +5,6 @@ after a first climb each variance and its correlation are tried on a grid, and s
 from whatever else looks like a summit.
 """
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
-
 import numpy as np
 from scipy.ndimage import minimum_filter
 
@@ -25,32 +22,12 @@ _FEW_RHOS = np.array([-0.9, 0, 0.9])
 _MARGIN = 6.0
 
 
-class Maximum(NamedTuple):
-    """θ, and the climb that reached it, as in `Solution`."""
+class Search:
+    """One problem, in units that make its variances near 1. `psi` is infinite without a sample."""
 
-    theta: Array
-    converged: bool
-    steps: int
-    path: Array
-
-
-def maximum(layout: Layout, x: Array, y: Array, psi: Array, restricted: bool) -> Maximum:
-    """θ for one problem, in the units of y. `psi` is infinite without a sample."""
-    return _Search(layout, x, y, psi, float(restricted)).run()
-
-
-@dataclass(eq=False)
-class _Search:
-    layout: Layout
-    x: Array
-    y: Array
-    psi: Array
-    restricted: float
-    found: list[Solution] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        layout, used = self.layout, np.isfinite(self.psi)
-        x, y, psi = self.x[used], self.y[used], self.psi[used]
+    def __init__(self, layout: Layout, x: Array, y: Array, psi: Array, method: str) -> None:
+        self.layout, self.found, used = layout, list[Solution](), np.isfinite(psi)
+        x, y, psi = x[used], y[used], psi[used]
         positive = psi[psi > 0]
         typical = np.exp(np.log(positive).mean())
         root = 1 / np.sqrt(psi + typical)
@@ -60,32 +37,28 @@ class _Search:
         self.least = min(positive.min(), self.unit) / self.unit / 20
         self.most = 2 * (spread + np.sqrt(spread * psi.max())) / self.unit + 2 * self.least
 
-        self.upper = np.resize([np.inf, MOST_CORRELATION], len(layout.estimated))
-        self.upper = np.where(layout.estimated, self.upper, 0.0)
+        self.upper = np.resize([np.inf, MOST_CORRELATION], len(layout.estimated)) * layout.estimated
         self.lower = np.where(np.isinf(self.upper), 0.0, -self.upper)
         if len(positive) < len(psi):  # V is singular when the last variance is 0
             self.lower[-2] = 1e-5 * self.least
 
         blocks, (areas, periods) = layout.blocks, layout.shape
-        areas = area_bucket(areas) if blocks is None else len(blocks) * blocks.shape[-1]
+        shape = area_bucket(areas) if blocks is None else len(blocks) * blocks.shape[-1], periods
         slots, padding = column_slots(x.shape[1] + 1)
         padding[-1] = 1
-        at = layout.band[0][layout.area[used]], layout.period[used]
-        shape, z = (areas, periods), np.zeros((len(y), len(padding)))
-        z[:, slots] = np.column_stack([x, residual / np.sqrt(self.unit)])
-        self.cells = likelihood.Panel(
-            np.ones(shape), np.zeros(shape), np.zeros((*shape, len(padding))), padding
-        )
-        self.cells.psi[at], self.cells.sampled[at] = floored(psi) / self.unit, 1
-        self.cells.z[at] = z
         digits = np.arange(max(3, int(layout.lags.max()).bit_length()))[:, None, None]
         lag_digits = None if layout.times is None else (layout.lags >> digits) % 2 == 1
-        self.links = likelihood.Links(blocks, lag_digits)
+        blank = np.ones(shape), np.zeros(shape), np.zeros((*shape, len(padding)))
+        self.data = likelihood.Panel(*blank, padding, blocks, lag_digits, float(method == "reml"))
+        at = layout.band[0][layout.area[used], None], layout.period[used, None]
+        self.data.psi[at], self.data.sampled[at] = floored(psi)[:, None] / self.unit, 1
+        self.data.z[*at, slots] = np.column_stack([x, residual / np.sqrt(self.unit)])
 
-    def run(self) -> Maximum:
+    def maximum(self) -> tuple[Solution, float]:
+        """The best climb, with θ and its path in the units of y, and the full log-likelihood."""
         k = len(self.lower)
         line = np.outer(self._variances(0, 0.0), np.resize([2 / k, 0], k))
-        start = line[np.argmin(self._deviances(line))]
+        start = line[np.argmin(likelihood.deviances(self.data, line))]
         self._climb(start)
         if self.layout.autoregressive and not self._sharp(2):
             # Lasting time effects can stand in for area effects, which no one plane shows.
@@ -102,8 +75,9 @@ class _Search:
         theta, units = np.array(best.theta), np.resize([self.unit, 1.0], k)
         theta[::2] *= theta[::2] > self.lower[::2]
         theta[1::2] *= theta[::2] > 0
-        path = np.asarray(best.path) * np.append(units, 1)
-        return Maximum(theta * units, bool(best.converged), int(best.steps), path)
+        constant = self.data.sampled.sum() * np.log(2 * np.pi * self.unit)
+        llf = -float(best.terms[0] + best.terms[2] + constant) / 2
+        return best._replace(theta=theta * units, path=best.path * np.append(units, 1)), llf
 
     def _best(self) -> Solution:
         def rank(s: Solution) -> tuple[bool, float]:
@@ -117,9 +91,7 @@ class _Search:
 
     def _climb(self, start: Array) -> None:
         for _ in range(3):  # a long, curved ridge can outlast the steps of one climb
-            solution = likelihood.maximum_from(
-                self.cells, self.links, self.restricted, start, self.lower, self.upper
-            )
+            solution = likelihood.maximum_from(self.data, start, self.lower, self.upper)
             start = np.asarray(solution.theta)
             if solution.converged:
                 break
@@ -132,7 +104,7 @@ class _Search:
         grid = np.tile(centre.theta, (len(rhos), _VARIANCES, 1))
         grid[:, :, pair] = [self._variances(pair, rho) for rho in rhos]
         grid[:, :, pair + 1] = rhos[:, None]
-        deviance = np.array([self._deviances(line) for line in grid])
+        deviance = np.array([likelihood.deviances(self.data, line) for line in grid])
         # The variances of two lines do not match, so each line's summits are found on its own.
         summits = deviance == minimum_filter(deviance, (1, 3), mode="nearest")
         lowest = deviance.min(axis=1)
@@ -154,8 +126,3 @@ class _Search:
         # As ρ nears ±1, one pattern of area effects has the variance σ²_u/(1 − |ρ|)².
         least = self.least * ((1 - abs(rho)) ** 2 if pair == 0 else 1)
         return self.lower[pair] + np.geomspace(least, self.most, _VARIANCES)
-
-    def _deviances(self, line: Array) -> Array:
-        """Along a line of θ with one ρ."""
-        found = likelihood.deviances(self.cells, self.links, self.restricted, line)
-        return np.nan_to_num(found - self.layout.logdet(float(line[0, 1])), nan=np.inf)

@@ -1,0 +1,80 @@
+"""The EBLUP's `mse = g1 + g2 + 2 g3 + bias`, in the notation of `covariance`.
+
+With H_i for ∂H/∂θ_i, `P = V⁻¹ − V⁻¹XQX'V⁻¹` and `F = E − EXQX'V⁻¹`, the terms are the diagonals of
+
+    g1 = EH = LT + σ²_u E H_σ L'   g2 = EXQX'E'
+    g3 = Σ J_ij F H_i P H_j F'     where J⁻¹_ij = ½ tr(P H_i P H_j)
+    bias = −Σ b_i E H_i E'         where b_i = −½ Σ J_ij tr(QX'V⁻¹ H_j V⁻¹X) for ML, 0 for REML
+
+Singh, Shukla and Kundu (2005), who have no time effects, take `short_g3 = Σ J_ij E H_i V⁻¹ H_j E'`
+for g3, and add `curvature = −½ Σ J_ij E H_ij E'`.
+"""
+
+import numpy as np
+
+from eblup.kernels.batching import Array
+from eblup.kernels.regression import quadratic_forms
+from eblup.models.spatial.kernel.covariance import Covariance
+from eblup.models.spatial.kernel.layout import MOST_CORRELATION
+from eblup.models.spatial.kernel.matrix import Matrix, cross
+
+
+def terms(v: Covariance, x: Array, q: Array, method: str) -> Array:
+    """The six terms in that order, (areas, periods, 6). A name such as `fh` lists the `F H_i`."""
+    v_inverse, e, kh = v.r_inverse @ v.k, v.l @ v.k, _slopes(v)
+    vh, eh = [v.r_inverse @ m for m in kh], [v.l @ m for m in kh]
+    vx, ex, hvx = v_inverse.apply(x), e.apply(x), [m.T.apply(x) for m in vh]
+    p = v_inverse.less(vx @ q, vx)
+    ph = [m.less(vx @ q, z) for m, z in zip(vh, hvx, strict=True)]
+    fh = [m.less(ex @ q, z) for m, z in zip(eh, hvx, strict=True)]
+    j = _pseudo_inverse(np.array([[_diagonal(a, b).sum() / 2 for a in ph] for b in ph]))
+    b = -j @ [np.trace(q @ cross(vx, z)) for z in hvx] / 2 * (method == "ml")
+    ehe = np.array([_diagonal(m, e.T) for m in eh])
+
+    g3, short_g3, curvature = np.zeros((3, *v.layout.shape))
+    for i, fhp in enumerate(m @ p for m in fh):
+        for weight, other in zip(j[i], fh, strict=True):
+            product = fhp.times(other.T, only_diagonal=True)
+            g3 += weight * product.diagonal()
+            # F and P differ from E and V⁻¹ by their terms of low rank alone.
+            short_g3 += weight * Matrix(product.blocks, product.links).diagonal()
+    if v.layout.times is None and len(j) == 2:
+        curvature = -j[0, 1] * ehe[1] / v.sigma2_u - j[1, 1] * _bend(v, *eh) / 2
+    g1 = (v.l @ v.t).diagonal() + v.sigma2_u * (eh[0] @ v.l.T).diagonal()
+    g2, bias = quadratic_forms(ex, q), -np.tensordot(b, ehe, 1)
+    return np.stack([g1, g2, np.maximum(g3, 0), bias, short_g3, curvature], axis=2)
+
+
+def _slopes(v: Covariance) -> list[Matrix]:
+    """`K H_i`. A correlation counts as known if it is on its bound, or its variance is 0.
+
+    `H_σ = Z C⁻¹ Z'` and `H_ρ = −σ²_u Z C⁻¹ C_ρ C⁻¹ Z'`, where `K Z C⁻¹ = Z M⁻¹` saves a product.
+    """
+    theta, lags = v.theta, v.layout.lags[None]
+    free = v.layout.estimated[1::2] & (theta[::2] > 0) & (np.abs(theta[1::2]) < MOST_CORRELATION)
+    kh = [v.between(v.m_inverse)]
+    if free[0]:
+        kh.append(v.between(v.m_inverse @ (v.c_rho @ v.invert(v.c)), -v.sigma2_u))
+    if v.layout.times is not None:
+        kh.append(v.k @ Matrix(theta[3] ** lags))
+        if free[1]:
+            kh.append(v.k @ Matrix(theta[2] * lags * theta[3] ** np.maximum(lags - 1, 0)))
+    return kh
+
+
+def _bend(v: Covariance, eh_sigma: Matrix, eh_rho: Matrix) -> Array:
+    """The diagonal of `E H_ρρ E' = −2 E H_ρ C_ρ M⁻¹ − σ²_u E H_σ C_ρρ M⁻¹`, with one period."""
+    first = _diagonal(eh_rho, v.between(v.c_rho @ v.m_inverse))
+    second = _diagonal(eh_sigma, v.between(v.c_rho_rho @ v.m_inverse))
+    return -2 * first - v.sigma2_u * second
+
+
+def _diagonal(a: Matrix, b: Matrix) -> Array:
+    return a.times(b, only_diagonal=True).diagonal()
+
+
+def _pseudo_inverse(information: Array) -> Array:
+    """A direction of θ that the data cannot show is one that does not move the EBLUP either."""
+    root = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), np.inf))
+    scale = 1 / np.outer(root, root)
+    return np.asarray(np.linalg.pinv(information * scale, 1e-9, hermitian=True) * scale)
