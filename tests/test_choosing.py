@@ -1,32 +1,32 @@
-"""Every call in the manual's tables of the papers' names runs, and gives its formula."""
+"""Every call in the manual's tables of the papers' names gives the formula of its name."""
 
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import design_based as db
 import eblup
-from tests.design import formulas
-from tests.synthetic import CENSUS, SAMPLE, fit_quietly, survey_of
+from tests.papers import EVERYONE, PAPERS, UNITS
+from tests.synthetic import fit_quietly, survey_of
 
 PAGE = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text("utf-8")
-ROWS = re.findall(r"^\| (?!Name)(.+) \| (.+) \|$", PAGE.split("## The papers' names")[1], re.M)
-UNITS, EVERYONE = (
-    t.assign(group=t["age"], status=np.where(t["poor"], "unemployed", "employed"), now=1)
-    for t in (SAMPLE, CENSUS)
-)
+SECTIONS = PAGE.split("## The papers' names")[1].split("\n### ")[1:]
+CALLS = {
+    (re.match(r"\w+", section)[0], name): call
+    for section in SECTIONS
+    for name, call in re.findall(r"^\| (.+) \| `(.+)` \|$", section, re.M)
+}
 
 
-@pytest.mark.parametrize("call", [row[1] for row in ROWS], ids=[row[0] for row in ROWS])
-def test_the_call_gives_totals(call):
-    estimator = eval(call.strip("`"), {"db": db, "eblup": eblup})
+def test_the_manual_has_every_name():
+    assert list(CALLS) == [(author, name) for author, names in PAPERS.items() for name in names]
+
+
+@pytest.mark.parametrize(("author", "name"), CALLS)
+def test_the_call_gives_the_totals_of_its_name(author, name):
+    estimator = eval(CALLS[author, name], {"db": db, "eblup": eblup})
     population = db.Population(EVERYONE, area="area")
     totals = fit_quietly(estimator, survey_of(UNITS), population, target="total").table["estimate"]
-    if call.startswith(("`eblup.", "`db.Spree")):
-        truth = EVERYONE["poor" if "Spree" in call else "y"].sum()
-        assert totals.sum(skipna=False) == pytest.approx(truth, rel=0.2)
-    else:
-        assert_allclose(totals, formulas.estimates(estimator, UNITS, EVERYONE), rtol=1e-11)
+    assert_allclose(totals, PAPERS[author][name](), rtol=1e-8)

@@ -195,7 +195,10 @@ def test_what_cannot_be_benchmarked_is_refused(y, population, figure, method, me
 
 def test_the_mses_agree_with_simulated_errors():
     ratio = measure(area_level(100, methods=["ratio"], exact=False))["ratio"]
-    # Three standard errors of the simulation, with 4,000 areas and 400 regions.
+    # Three standard errors of the simulation, with 4,000 areas, 400 regions and 100 wholes.
     assert ratio["survey figures, ratio"] == pytest.approx(1, abs=0.12)
     assert ratio["survey figures, regions"] == pytest.approx(1, abs=0.21)
     assert ratio["Fay-Herriot, regions"] == pytest.approx(1, abs=0.21)
+    # Half of the whole's MSE is the covariance between areas, so its log is 5 standard errors away.
+    assert np.log(ratio["Fay-Herriot, whole"]) == pytest.approx(0, abs=0.42)
+    assert np.log(ratio["Fay-Herriot, whole, as if independent"]) < -0.42

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from eblup.kernels.batching import area_bucket
+from eblup.kernels.batching import area_bucket, batched
 from eblup.models.fay_herriot import kernel as fay_herriot
 from eblup.models.nested_error import kernel as nested_error
 from tests.problems import (
@@ -45,20 +45,23 @@ def test_a_batch_of_unit_problems_equals_single_fits(method):
     assert_allclose(batch.effect, [single.effect[0] for single in singles], atol=1e-8)
 
 
+def watch(monkeypatch, module):
+    """The traces of a model's kernel, which may be cached already, and of a new one beside it."""
+    of_kernel, of_new, kernel, maximise = [], [], module.maximum_likelihood, module.maximise
+    new = batched(lambda *arguments: of_new.append(1))
+    monkeypatch.setattr(module, "maximise", lambda *a: of_kernel.append(1) or maximise(*a))
+    monkeypatch.setattr(module, "maximum_likelihood", lambda *a: new(*a) or kernel(*a))
+    return of_kernel, of_new
+
+
 def test_many_sizes_of_problem_share_one_trace(monkeypatch):
-    traces = []
-    for module in (fay_herriot, nested_error):
-
-        def counting(*arguments, maximise=module.maximise):
-            traces.append(arguments[0])
-            return maximise(*arguments)
-
-        monkeypatch.setattr(module, "maximise", counting)
+    traces = [watch(monkeypatch, module) for module in (fay_herriot, nested_error)]
     for areas in range(20, 65, 4):
         formula, method = ("y ~ x", "ml") if areas % 8 else ("y ~ x * g", "reml")
         fit_areas(area_table(areas=areas, sd_u=5), formula, method)
         fit_units(*units(n=[3] * areas), formula, method)
-    assert len(traces) == len(set(traces))  # at most one for each model, if none is cached
+    for of_kernel, of_new in traces:
+        assert len(of_kernel) <= len(of_new) == 1
     assert len({area_bucket(areas) for areas in range(1, 30_000)}) <= 7
 
 

@@ -71,8 +71,16 @@ def test_a_panel_with_gaps_follows_the_dense_formulas(neighbours, method, effect
 
 
 def test_the_bootstrap_is_near_the_analytic_mse():
-    table = fit_table(MODEL, GAPPY, mse=eblup.ParametricBootstrap(20, seed=1)).table
-    assert (table["mse"] / table.eval("g1 + g2 + g3")).mean() == pytest.approx(1, abs=0.15)
+    # The unsampled cells' covariates lie far out, so the error of β is most of their MSE.
+    unsampled = GAPPY["y"].isna().to_numpy()
+    more = np.random.default_rng(0).standard_normal((5, len(GAPPY))) * np.where(unsampled, 4, 1)
+    panel = GAPPY.assign(**dict(zip("abcde", more, strict=True)))
+    model = eblup.SpatioTemporalFayHerriot("y ~ x + a + b + c + d + e", BORDERS)
+    table = fit_table(model, panel, mse=eblup.ParametricBootstrap(30, seed=1)).table
+    ratio = table["mse"] / table.eval("g1 + g2 + g3")
+    assert ratio[~unsampled].mean() == pytest.approx(1, abs=0.15)
+    assert ratio[unsampled].mean() == pytest.approx(1, abs=0.35)  # of five cells
+    assert (table["mse"] / table["g1"])[unsampled].mean() > 2
 
 
 def test_time_effects_of_variance_0_are_warned_about():
