@@ -6,8 +6,10 @@ from typing import Annotated
 import typer
 
 import eblup
+from eblup.cli.repeats import Commands
 
 app = typer.Typer(
+    cls=Commands,
     help="Small area estimation: EBLUPs with their mean squared errors.",
     add_completion=False,
     no_args_is_help=True,

@@ -246,3 +246,20 @@ def test_ner_gives_every_california_county_an_mse(run, reference):
     assert (table["mse"] > 0).all()
     expected = reference.expected("schools_eblup")["estimate"]
     np.testing.assert_allclose(table["estimate"], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("again", "message"),
+    [
+        ("--method ml --method=reml", "--method was given as 'ml' and as 'reml'"),
+        ("-o a.csv --output b.csv", "--output was given as 'a.csv' and as 'b.csv'"),
+    ],
+)
+def test_an_option_with_two_values_is_reported(run, tables, again, message):
+    result = run(f"{FH} --variance v {again}")
+    assert result.exit_code == 0
+    assert result.stderr.splitlines()[-1].startswith(f"Warning: {message}")
+
+
+def test_an_option_may_repeat_its_value(run, tables):
+    assert "was given as" not in run(f"{FH} --variance v --area area").stderr
