@@ -56,7 +56,12 @@ _WARNINGS = {
         "A bias correction would have left no positive MSE in {areas}, so it was not applied there."
     ),
     "undefined_mse": (
-        "The indicator had no value in some simulated populations of {areas}, so there is no MSE."
+        "The indicator had no value in most simulated populations of {areas}, so there is no MSE."
+    ),
+    "undefined_draws": (
+        "The indicator had no value in some simulated populations of {areas}, as when the poorest "
+        "fifth's incomes add up to 0 or less. The estimate and the MSE come from the others, and "
+        "are unsteady. The Gini coefficient or a percentile has no such gaps."
     ),
     "bias_not_detected": (
         "The squared bias was estimated at or below 0, so the MSE of {areas} is the variance "

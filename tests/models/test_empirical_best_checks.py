@@ -96,3 +96,19 @@ def test_an_indicator_undefined_in_an_unsampled_area_is_reported():
     model = replace(MODEL, indicator=only_if_equal, household_size="persons")
     with pytest.warns(db.EstimationWarning, match="undefined in 11, and not for lack of a sample"):
         model.fit(db.Survey(sample, area="area"), db.Population(census, area="area"), mse=None)
+
+
+@pytest.mark.filterwarnings("ignore:A bias correction")
+def test_some_undefined_draws_lose_no_area():
+    census = CENSUS.assign(income=CENSUS["income"] - 300)  # the poorest fifth has losses
+    survey, tables = db.Survey(census[DRAWN], area="area"), []
+    for draws in (200, 1000):
+        model = replace(MODEL, indicator="quintile_share_ratio", shift=300, draws=draws)
+        with pytest.warns(db.EstimationWarning, match="no value in some simulated populations"):
+            tables.append(model.fit(survey, POPULATION, mse=ParametricBootstrap(60, seed=1)).table)
+        assert tables[-1][["estimate", "se"]].notna().all(axis=None)
+    assert tables[1]["flag"][3] == "undefined_draws"
+    assert (
+        abs(tables[0]["estimate"][3] - tables[1]["estimate"][3])
+        < 3 * tables[0]["monte_carlo_se"][3]
+    )

@@ -25,6 +25,7 @@ class _Average(NamedTuple):
     excess: Array
     leading: Array
     failed: int
+    patchy: Array
     pivots: Array | None
     loadings: Array | None
 
@@ -90,8 +91,10 @@ class ParametricBootstrap(ModelErrorMethod):
         found = {member: self._average(one, seed) for member, one in simulations.items()}
         areas = len(found[members[0]].mse) if found else np.shape(fitted.evaluation().estimate)[1]
         mse, correction = np.full((2, len(fitted.converged), areas), np.nan)
+        patchy = np.zeros(mse.shape, dtype=bool)
         for member, average in found.items():
             mse[member], correction[member] = average.mse, -average.excess
+            patchy[member] = average.patchy
             if self.bias_corrected and leading is not None:
                 correction[member] += leading[member] - average.leading
         kind = f"bias-corrected {self._kind}" if self.bias_corrected else self._kind
@@ -103,6 +106,7 @@ class ParametricBootstrap(ModelErrorMethod):
         share = np.ones_like(mse) if leading is None else ratio(leading, error.mse)
         return replace(
             error,
+            flags=error.flags | {"undefined_draws": patchy & np.isfinite(error.mse)},
             notes=(note,) if failed else (),
             pivot=partial(_pivot, found, share) if self.intervals else None,
             loadings=found[0].loadings if 0 in found else None,
@@ -115,14 +119,15 @@ class ParametricBootstrap(ModelErrorMethod):
     def _average(self, simulation: Simulation, seed: int) -> _Average:
         draw, executor = simulation.draw, self.executor if simulation.portable else None
         random = np.random.default_rng(seed).spawn(5)[-1]  # a simulation may take the other four
-        sums, good, pivots, kept, scaled = np.zeros((3, 1)), 0, [], [], False
+        sums, good, pivots, kept, scaled = np.zeros((4, 1)), 0, [], [], False
         for draws in run_batches(draw, self.replicates, simulation.batch, "Bootstrap", executor):
             errors, converged, terms = draws.errors, draws.converged, np.zeros(1)
             known = draws.known_mse + simulation.shift**2
             if draws.leading is not None and (self.bias_corrected or self.intervals):
                 terms, scaled = draws.leading(), True
-            parts = np.broadcast_arrays(errors**2 + known, draws.excess, terms)
-            sums = sums + [part[converged].sum(axis=0) for part in parts]
+            parts = np.broadcast_arrays(errors**2 + known, draws.excess, terms, 1.0)
+            defined = converged[:, None] & ~np.isnan(errors)
+            sums = sums + [part.sum(axis=0, where=defined) for part in parts]
             good += int(converged.sum())
             if simulation.gives_covariance:
                 kept.append(errors[converged])
@@ -136,14 +141,15 @@ class ParametricBootstrap(ModelErrorMethod):
                 f"Only {good} of {self.replicates} bootstrap refits converged, so the model is "
                 "barely identified. Use fewer covariates."
             )
-        mse, excess, leading = sums / good
+        count = sums[3]
+        mse, excess, leading = sums[:3] / np.where(count >= good / 2, count, np.nan)
         pivot = np.vstack(pivots) if pivots else None
         if pivot is not None and not scaled:
             pivot = ratio(pivot, np.sqrt((pivot**2).mean(axis=0)))
         loadings = None
         if kept:
             loadings = np.vstack([np.vstack(kept) / np.sqrt(good), simulation.shift + 0 * mse]).T
-        return _Average(mse, excess, leading, self.replicates - good, pivot, loadings)
+        return _Average(mse, excess, leading, self.replicates - good, count < good, pivot, loadings)
 
 
 def _pivot(found: dict[int, _Average], share: Array, level: float) -> Array:

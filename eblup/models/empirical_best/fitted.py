@@ -32,7 +32,7 @@ class FittedIndicators(Fitted):
 
     def evaluation(self) -> Evaluation:
         question, (i, j) = self.prediction.question, self.keys[0]
-        (value, noise), regions = self.prediction.estimates[i, j], question.levels[j]
+        (value, noise, patchy), regions = self.prediction.estimates[i, j], question.levels[j]
         columns: dict[str, Any] = {"direct": question.direct((i, j), question.design_weights)}
         if j == 0:
             columns["gamma"] = predictor(self.prediction.fitted).gamma
@@ -41,6 +41,7 @@ class FittedIndicators(Fitted):
         if question.indicators[i].power is not None:
             columns["threshold"] = question.line
         flags = {"fully_enumerated": regions.all(~question.predicted)}
+        flags["undefined_draws"] = patchy & np.isfinite(value)
         own = regions.any(question.n > 0)
         return Evaluation(value[None], columns | self.chosen.parameters, flags, own=own)
 

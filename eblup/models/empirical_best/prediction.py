@@ -80,10 +80,14 @@ class Question:
 
 
 class Estimate(NamedTuple):
-    """An indicator at one level, with the variance that simulation adds to it."""
+    """An indicator at one level, with the variance that simulation adds to it.
+
+    It is `patchy` where some simulated populations gave it no value.
+    """
 
     value: Array
     noise: Array | None = None
+    patchy: Array | bool = False
 
 
 @dataclass(eq=False)
@@ -156,9 +160,11 @@ class Prediction:
                 for j, regions in enumerate(question.levels):
                     found[i, j] = Estimate(regions.sum(totals) / regions.sum(question.sizes))
             for j in range(len(question.levels)) if question.simulated else ():
-                means, variances = self._simulated(j)
+                means, variances, patchy = self._simulated(j)
                 for row, i in enumerate(question.simulated):
-                    found[i, j] = Estimate(means[row], variances[row] / question.draws)
+                    found[i, j] = Estimate(
+                        means[row], variances[row] / question.draws, patchy[row] > 0
+                    )
         return found
 
     @cached_property
@@ -183,8 +189,8 @@ class Prediction:
             for i, one in question.additive.items()
         }, stray
 
-    def _simulated(self, level: int) -> tuple[Array, Array]:
-        """The mean and the variance over the draws, each (indicators, groups)."""
+    def _simulated(self, level: int) -> Array:
+        """The draws' mean, variance and undefined share, (3, indicators, groups)."""
         question, bins, groups = self.question, self.bins, self.groups[level]
         law = (
             bins.location + self.law.effect[0, bins.area],
@@ -196,13 +202,21 @@ class Prediction:
             rng = np.random.default_rng([question.seed, question.ranks[level][span.start]])
             group = groups[span.start]
             values = self.simulator.predicted(group, law, question.y, question.draws, rng)
-            return np.array(mean_and_variance(values))
+            return np.array([*mean_and_variance(values), np.isnan(values).mean(axis=-1)])
 
-        found = np.stack(list(run_batches(moments, len(groups), 1, "Simulating")), axis=-1)
-        return found[0], found[1]
+        return np.stack(list(run_batches(moments, len(groups), 1, "Simulating")), axis=-1)
 
 
 def mean_and_variance(draws: Array) -> tuple[Array, Array]:
-    """Along the last axis. Draws that are all alike give their value and 0, without rounding."""
+    """Along the last axis. Draws that are all alike give their value and 0, without rounding.
+
+    A ratio whose denominator can reach 0 has no mean. So where up to half the draws are undefined,
+    the median of the others stands in, with the variance that goes with a median.
+    """
     centred = draws - draws[..., :1]
-    return draws[..., 0] + centred.mean(axis=-1), centred.var(axis=-1, ddof=1)
+    mean, variance = draws[..., 0] + centred.mean(axis=-1), centred.var(axis=-1, ddof=1)
+    lost = np.isnan(draws).mean(axis=-1)
+    if (patchy := (lost > 0) & (lost <= 0.5)).any():
+        low, mean[patchy], high = np.nanquantile(draws[patchy], [0.25, 0.5, 0.75], axis=-1)
+        variance[patchy] = np.pi / 2 * ((high - low) / 1.349) ** 2 / (1 - lost[patchy])
+    return mean, variance
