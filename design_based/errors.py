@@ -4,7 +4,7 @@ import difflib
 import os
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from inspect import currentframe
 from itertools import islice
@@ -52,6 +52,12 @@ def check_choice(option: str, value: object, choices: tuple[Any, ...]) -> None:
         raise InputError(
             f"{option}={value!r} is not one of {listing(choices, 12)}.{suggestion(value, choices)}"
         )
+
+
+def check_r_name(option: str, value: object, ours: Mapping[str, str]) -> None:
+    """Refuse R's name for a choice, and give ours."""
+    if isinstance(value, str) and value in ours:
+        raise InputError(f"{option}={value!r} is R's name. Here it is {ours[value]}.")
 
 
 def check_count(option: str, value: Any, least: int) -> None:

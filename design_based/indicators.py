@@ -18,6 +18,9 @@ MEDIAN_SHARE = 0.6
 _POWERS = {"headcount": 0, "gap": 1, "severity": 2}
 _NAMES = ("mean", *_POWERS, "gini", "quintile_share_ratio", "median")
 _FIFTH = 0.2
+# The least sample at which 95% intervals cover about 90% for log-normal incomes: all its units for
+# inequality, those beyond a quantile, and the poor for a gap.
+_ENOUGH, _ENOUGH_BEYOND, _ENOUGH_POOR = 50, 3, 10
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,20 @@ class Indicator:
         for group, rows in groups(codes, weights):
             values[group] = self.of_ranked(Ranked(y[None, rows], weights[rows]))[0]
         return values
+
+    def has_few_units(
+        self, y: Array, weights: Array, codes: Array, size: int, line: float
+    ) -> Array:
+        """Marks the groups whose sample is too small for an interval to cover as it should."""
+        enough = 0.0
+        if self.probability is not None:
+            enough = _ENOUGH_BEYOND / min(self.probability, 1 - self.probability)
+        elif self.power:
+            enough, weights = _ENOUGH_POOR, weights * (y < line)
+        elif self.choice in ("gini", "quintile_share_ratio"):
+            enough = _ENOUGH
+        total, squares = (np.bincount(codes, w, size) for w in (weights, weights**2))
+        return _over(total**2, squares) < enough - 1e-6  # Kish's effective sample size
 
     def influence(self, y: Array, weights: Array) -> Array:
         """The z of one group's units for which the indicator's error is about `Σ w z / Σ w`.
@@ -201,14 +218,35 @@ def poverty_line(
     return (median_share or MEDIAN_SHARE) * median
 
 
-def line_notes(line: float, y: Array) -> list[str]:
-    """A warning if the line looks to be in other units than the incomes."""
-    if y.min() < line <= y.max():
+def line_notes(line: float, y: Array, closely: bool = True) -> list[str]:
+    """A warning if the line looks to be in other units than the incomes.
+
+    Losses and incomes of 0 are below any line, so a close look sets it against the others.
+    """
+    if not y.min() < line <= y.max():
+        found = (
+            f"{'No' if line <= y.min() else 'Every'} sampled value is below the threshold "
+            f"{line:g}: they run from {y.min():g} to {y.max():g}."
+        )
+    elif closely and _is_remote(line, y[y > 0]):
+        found = (
+            f"The threshold {line:g} is far from the sampled values, of which the positive ones "
+            f"have a median of {np.median(y[y > 0]):g}."
+        )
+    else:
         return []
+    share = line if line <= 1 else line / 100 if line <= 100 else MEDIAN_SHARE
     return [
-        f"{'No' if line <= y.min() else 'Every'} sampled value is below the threshold {line:g}: "
-        f"they run from {y.min():g} to {y.max():g}. Check that it is in the outcome's own units."
+        f"{found} Check that it is in the outcome's own units, and for the same period. For "
+        f"{share:.0%} of the median, give median_share={share:g} and no threshold."
     ]
+
+
+def _is_remote(line: float, y: Array) -> bool:
+    """A line for a month is about 1/20 of a year's median, and one for a year 7 times a month's."""
+    if 0.05 < (y < line).mean() < 0.95:
+        return False
+    return not (1 / 4 if line < 1 else 1 / 15) < line / np.median(y) < 5
 
 
 def household_sizes(table: Table, column: str | None) -> Array:

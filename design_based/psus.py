@@ -1,4 +1,4 @@
-"""The first stage of a design: PSUs within strata, and what to do with a lonely one."""
+"""The stages of a design: PSUs within strata, their fractions, and what to do with a lonely one."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,10 +7,15 @@ import numpy as np
 import pandas as pd
 
 from design_based.errors import InputError, listing
-from design_based.inputs.labels import combine
-from design_based.inputs.table import Array
+from design_based.inputs.labels import combine, value_by_code
+from design_based.inputs.table import Array, Table
 
 LONELY_CHOICES = ("error", "certainty", "centre", "average", "collapse")
+LONELY_IN_R = {
+    "fail": "lonely_psu='error'",
+    "remove": "lonely_psu='certainty'",
+    "adjust": "lonely_psu='centre'",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +24,9 @@ class Psus:
 
     `fraction` and `labels` have an entry for each stratum. Where each "PSU" here is a group of
     the real ones, `members` counts them.
+
+    `within` is the second stage, whose strata are the PSUs. It adds `f₁ (1 − f₂)` times its sums
+    of squares to a variance, so its `fraction` is 1 less that.
     """
 
     of_unit: Array
@@ -27,6 +35,7 @@ class Psus:
     labels: pd.Index
     lonely_psu: str
     members: Array | None = None
+    within: "Psus | None" = None
 
     @cached_property
     def count(self) -> Array:
@@ -42,7 +51,9 @@ class Psus:
         """The PSUs and strata of some of the units."""
         psu, example = combine(self.of_unit[rows])
         strata, stratum = np.unique(self.stratum[self.of_unit[rows[example]]], return_inverse=True)
-        return Psus(psu, stratum, self.fraction[strata], self.labels[strata], self.lonely_psu)
+        fraction, labels = self.fraction[strata], self.labels[strata]
+        within = self.within and self.within.of_rows(rows)
+        return Psus(psu, stratum, fraction, labels, self.lonely_psu, within=within)
 
     def stacked(self, count: int, member: Array, unit: Array) -> "Psus":
         """The PSUs of `count` samples laid end to end, whose row i is `unit[i]` of `member[i]`."""
@@ -50,7 +61,9 @@ class Psus:
         of_member, original = np.divmod(keys, len(self.stratum))
         stratum = of_member * len(self.fraction) + self.stratum[original]
         labels = self.labels[np.tile(np.arange(len(self.labels)), count)]
-        return Psus(psu, stratum, np.tile(self.fraction, count), labels, self.lonely_psu)
+        fraction, within = np.tile(self.fraction, count), self.within
+        within = within and within.stacked(count, member, unit)
+        return Psus(psu, stratum, fraction, labels, self.lonely_psu, within=within)
 
     def collapsed(self) -> "Psus":
         """Join lonely strata in pairs, in label order. A single one joins its neighbour."""
@@ -73,6 +86,16 @@ class Psus:
             fraction=np.bincount(joined, self.count) / in_population,
             labels=self.labels[example],
         )
+
+    def check_within(self) -> None:
+        """Refuse a second stage whose variance cannot be estimated as the user has asked."""
+        if self.within is not None and self.lonely_psu == "error" and self.within.lonely.any():
+            raise InputError(
+                f"PSUs {listing(self.within.labels[self.within.lonely])} have only one sampled "
+                "unit of the second stage, so its variance cannot be estimated. Choose Survey(..., "
+                "lonely_psu=): 'certainty' to add nothing for them, or 'centre' to measure each "
+                "from the mean of all such units."
+            )
 
     def check(self) -> None:
         """Refuse a design whose variance cannot be estimated as the user has asked."""
@@ -101,3 +124,35 @@ class Psus:
                 f"Every stratum ({names}) has one PSU, so there is nothing to average. "
                 "Use lonely_psu='collapse' or 'centre'."
             )
+
+
+def read_fraction(
+    table: Table, fpc: str | float, codes: Array, labels: pd.Index, drawn: Array, stage: int
+) -> Array:
+    """The sampling fraction in each stratum, or at the second `stage` in each PSU.
+
+    `codes` gives each row's stratum or PSU, and `drawn` how many were drawn in each.
+    """
+    one, many, units = (("stratum", "strata", "PSUs"), ("PSU", "PSUs", "SSUs"))[stage - 1]
+    if isinstance(fpc, bool):
+        raise InputError(
+            f"fpc={fpc} is not a size. Give the number of {units} in the population or the "
+            "sampling fraction, as a column or as one number, or leave fpc= out."
+        )
+    if isinstance(fpc, int | float | np.number):
+        values = np.full(len(codes), float(fpc))
+    else:
+        values = table.numbers(fpc)
+    given, varying = value_by_code(values, codes, len(labels))
+    counts = (given > 1).any()
+    for fault, wrong in (
+        ("is not positive", np.flatnonzero(~(given > 0) | np.isinf(given))),
+        ("varies", varying),
+        (f"is below the number of sampled {units}", np.flatnonzero(counts & (given < drawn))),
+    ):
+        if len(wrong):
+            raise InputError(
+                f"fpc={fpc!r} {fault} in {many} {listing(labels[wrong])}. Give every "
+                f"{one} its number of {units} in the population, or its sampling fraction."
+            )
+    return drawn / given if counts else given

@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from design_based.contradictions.covariates import check_covariates
+from design_based.contradictions.stages import stage_notes
 from design_based.errors import InputError, counted, listing
 from design_based.inputs.labels import lookalike_notes, match
 from design_based.inputs.table import Array, Table, column_names
@@ -58,6 +60,10 @@ class Sample:
 
     An estimator of your own needs `areas` (the labels, in the result's order), `area` (each
     unit's position among them), `outcome`, `numbers`, `sum` and `sizes`. The rest is internal.
+
+    Without `check_sizes` it is a sample that was made from the user's, such as a replicate, and is
+    not `checked` against the population again. With `unsampled_only` the population lacks the
+    sampled units.
     """
 
     def __init__(
@@ -67,6 +73,7 @@ class Sample:
         target: str = "mean",
         *,
         check_sizes: bool = True,
+        unsampled_only: bool = False,
     ) -> None:
         if not isinstance(survey, Survey):
             raise InputError(
@@ -80,7 +87,7 @@ class Sample:
                 "Wrap the table first: Population(data, area=..., size=...)."
             )
         self.survey, self.population, self.table = survey, population, survey._table
-        self.target, self.checked = target, check_sizes
+        self.target, self.checked, self.unsampled_only = target, check_sizes, unsampled_only
         self.outcomes: list[Outcome] = []
         self.area: Array = survey._areas.codes
         self.areas: pd.Index = survey._areas.levels
@@ -92,10 +99,11 @@ class Sample:
             self.area = found[self.area]
             if rows.sizes_known:
                 self.known_sizes = rows.area_sizes
-                if check_sizes:
+                if check_sizes and not unsampled_only:
                     self._check_sizes(population)
         labelled = self.table if population is None else population._rows.header
         self.notes = [*survey._notes, *lookalike_notes(self.areas, labelled)]
+        self.notes += stage_notes(survey) if self.checked else []
 
     def outcome(self, y: str, *, weighted: bool = True) -> Outcome:
         """Read the outcome whose mean or total is estimated. See `read`."""
@@ -103,7 +111,25 @@ class Sample:
         return self.outcomes[-1]
 
     def read(self, y: str, *, weighted: bool = True) -> Outcome:
-        """Read a variable. Units that lack it are left out, as are those of weight 0."""
+        """Read a variable. Units that lack it are left out, as are those of weight 0.
+
+        An estimator that is not `weighted` might be expected to use the latter, so it says so.
+        """
+        outcome, weights = self._observed(y), self.survey._weights
+        if weights is None or weights.all():
+            return outcome
+        used = outcome.used & (weights != 0)
+        if not used.any():
+            raise InputError(f"Every unit with a value of {y!r} has weight 0. Check both.")
+        if not weighted and (count := outcome.used.sum() - used.sum()):
+            self.notes.append(
+                f"Left out {counted(count, 'unit')} of weight 0, as every estimator does. To fit "
+                "them too, give the Survey no weights=."
+            )
+        return replace(outcome, values=np.where(used, outcome.values, 0), used=used)
+
+    def _observed(self, y: str) -> Outcome:
+        """A variable wherever it is known, whatever the weight."""
         if not isinstance(y, str | int):
             raise InputError(
                 f"The outcome must be the name of one column, not a {type(y).__name__}. "
@@ -117,10 +143,6 @@ class Sample:
                 f"Left out {counted((~used).sum(), 'unit')} of {len(used):,} whose {y!r} is "
                 "missing. Their PSUs stay in the design; the other weights were not raised."
             )
-        if weighted and self.survey._weights is not None:
-            used &= self.survey._weights != 0
-            if not used.any():
-                raise InputError(f"Every unit with a value of {y!r} has weight 0. Check both.")
         values = values if used.all() else np.where(used, values, 0)
         return Outcome(y, values, used, has_missing)
 
@@ -196,7 +218,9 @@ class Sample:
         means = population.means(coding.side.columns.values(), coding.matrix)
         self.notes += coding.notes
         self.check_means(coding, units, self.area[outcome.used])
-        return Covariates(coding.names, matrix, means)
+        covariates = Covariates(coding.names, matrix, means)
+        check_covariates(self, outcome, covariates)
+        return covariates
 
     def check_means(self, coding: Coding, units: Table, area: Array) -> None:
         """Refuse terms about units whose means the population's rows cannot give."""
@@ -214,7 +238,8 @@ class Sample:
         return self.survey._stack(None if self.known_sizes is None else self.known_sizes.sum())
 
     def _check_sizes(self, population: Population) -> None:
-        drawn, size = self.count(None), self.sizes()
+        weights, size = self.survey._weights, self.sizes()
+        drawn = self.count(None if weights is None else weights != 0)
         over = np.flatnonzero(drawn > size * (1 + 1e-9))
         if len(over):
             remedy = (

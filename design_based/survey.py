@@ -1,6 +1,6 @@
 """A sample and the design that drew it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import KW_ONLY, InitVar, dataclass, field
 from functools import cached_property
@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from design_based.calibration import Calibration
-from design_based.errors import InputError, check_choice, counted, listing, warn
+from design_based.errors import InputError, check_choice, check_r_name, counted, warn
 from design_based.inputs.labels import Labels, combine, read_labels, value_by_code
 from design_based.inputs.table import Array, Columns, Table, column_names
 from design_based.margins import Constraints, read_constraints
 from design_based.population import Population
-from design_based.psus import LONELY_CHOICES, Psus
+from design_based.psus import LONELY_CHOICES, LONELY_IN_R, Psus, read_fraction
 from design_based.totals import Stack
 
 
@@ -37,7 +37,8 @@ class Survey:
         Each label counts within the one before. Without `psu` each row is its own PSU.
     fpc
         The stratum's number of PSUs in the population, or its sampling fraction (at most 1), as a
-        column or as one number. Without it PSUs are taken as drawn with replacement.
+        column or as one number. Without it PSUs are taken as drawn with replacement. A list of
+        two adds the same for the second stage: the PSU's number of `ssu`, or else of units.
     lonely_psu
         What a stratum with one PSU adds to a variance: `"error"` refuses; `"certainty"` adds
         nothing; `"centre"` measures the PSU from the mean of all PSUs; `"average"` adds the
@@ -58,7 +59,7 @@ class Survey:
     strata: Columns | None = None
     psu: Columns | None = None
     ssu: Columns | None = None
-    fpc: str | float | None = None
+    fpc: str | float | Sequence[str | float] | None = None
     lonely_psu: str = "error"
 
     _table: Table = field(init=False)
@@ -66,6 +67,7 @@ class Survey:
     _strata: Labels = field(init=False)
     _psu_label: Array | None = field(init=False)
     _fraction: Array = field(init=False)
+    _within: Psus | None = field(init=False, default=None)
     _weights: Array | None = field(init=False)
     _calibration: Calibration | None = field(init=False, default=None)
     _stages: tuple[Array, ...] = field(init=False, default=())
@@ -74,6 +76,7 @@ class Survey:
     _clusters: tuple[str, ...] = field(init=False)
 
     def __post_init__(self, data: Any) -> None:
+        check_r_name("lonely_psu", self.lonely_psu, LONELY_IN_R)
         check_choice("lonely_psu", self.lonely_psu, LONELY_CHOICES)
         if self.ssu is not None and self.psu is None:
             raise InputError("ssu= needs psu=. With one stage of clusters, give them as psu=.")
@@ -93,8 +96,11 @@ class Survey:
         )
         if self.ssu is not None:
             read_labels(table, column_names(self.ssu))
-        vars(self).update(_fraction=self._read_fraction())
-        vars(self).update(_weights=self._read_weights())
+        vars(self).update(
+            _fraction=np.zeros(len(self._strata.levels)), _weights=self._read_weights()
+        )
+        if self.fpc is not None:
+            self._read_fractions()
 
     def __repr__(self) -> str:
         return (
@@ -221,7 +227,8 @@ class Survey:
 
     @cached_property
     def _psus(self) -> Psus:
-        psus = Psus(*self._nesting, self._fraction, self._strata.levels, self.lonely_psu)
+        design = *self._nesting, self._fraction, self._strata.levels, self.lonely_psu
+        psus = Psus(*design, within=self._within)
         return psus.collapsed() if self.lonely_psu == "collapse" else psus
 
     def _resampled(self, stack: Stack, member: int) -> "Survey":
@@ -234,50 +241,59 @@ class Survey:
         units = np.arange(len(self._table))[stack.unit][rows]
         psu = stack.psus.of_unit[rows]
         fraction = stack.psus.fraction[stack.psus.stratum[psu]]
-        columns = {"_weight": weights, "_psu": psu, "_fraction": fraction}
-        return Survey(
-            self._table.frame.iloc[units].assign(**columns),
+        lonely = "centre" if self.lonely_psu == "error" else self.lonely_psu
+        frame = self._table.frame.iloc[units].assign(_psu=psu)
+        return self._derived(frame, weights, fraction, "_psu", lonely)
+
+    def _derived(
+        self, frame: pd.DataFrame, weights: Array, fraction: Array, psu: Columns | None, lonely: str
+    ) -> "Survey":
+        """Some of the rows under other weights, which in a replicate may be negative."""
+        survey = Survey(
+            frame.assign(_weight=np.abs(weights), _fraction=fraction),
             area=self.area,
             weights="_weight",
             strata=self.strata,
-            psu="_psu",
+            psu=psu,
             fpc=None if self.fpc is None else "_fraction",
-            lonely_psu="centre" if self.lonely_psu == "error" else self.lonely_psu,
+            lonely_psu=lonely,
         )
+        vars(survey).update(_weights=weights)
+        return survey
 
     def _read_weights(self) -> Array | None:
         if self.weights is None:
-            return None if self.fpc is None else 1 / self._fraction[self._strata.codes]
+            return None
         weights = self._table.numbers(self.weights)
         self._table.refuse(weights < 0, self.weights, "is negative")
         if not weights.any():
             raise InputError(f"All weights in column {self.weights!r} are 0. Check the column.")
         return weights
 
-    def _read_fraction(self) -> Array:
-        codes, strata = self._strata
-        if self.fpc is None:
-            return np.zeros(len(strata))
-        if isinstance(self.fpc, bool):
+    def _read_fractions(self) -> None:
+        """Set the stages' fractions, and the weights that they give if there are no others."""
+        stages = column_names(self.fpc)  # type: ignore[arg-type]
+        if not 1 <= len(stages) <= 1 + (self.psu is not None):
             raise InputError(
-                f"fpc={self.fpc} is not a size. Give the number of PSUs in the population or the "
-                "sampling fraction, as a column or as one number, or leave fpc= out."
+                f"fpc= has {len(stages)} entries. Give one for the PSUs and, with psu=, at most "
+                "one more for the second stage. For further stages give weights=."
             )
-        if isinstance(self.fpc, int | float | np.number):
-            values = np.full(len(codes), float(self.fpc))
-        else:
-            values = self._table.numbers(self.fpc)
-        given, varying = value_by_code(values, codes, len(strata))
-        drawn = np.bincount(self._nesting[1])
-        counts = (given > 1).any()
-        for fault, wrong in (
-            ("is not positive", np.flatnonzero(~(given > 0) | np.isinf(given))),
-            ("varies", varying),
-            ("is below the number of sampled PSUs", np.flatnonzero(counts & (given < drawn))),
-        ):
-            if len(wrong):
-                raise InputError(
-                    f"fpc={self.fpc!r} {fault} in strata {listing(strata[wrong])}. Give every "
-                    "stratum its number of PSUs in the population, or its sampling fraction."
-                )
-        return drawn / given if counts else given
+        table, (psu, stratum) = self._table, self._nesting
+        first = read_fraction(table, stages[0], *self._strata, np.bincount(stratum), 1)
+        chance = first[stratum]
+        if len(stages) == 2:
+            within = np.arange(len(table))
+            if self.ssu is not None:
+                within = read_labels(table, column_names(self.ssu)).codes
+            ssu, example = combine(psu, within)
+            codes, labels = read_labels(table, column_names(self.psu))
+            labels = labels[value_by_code(codes, psu, len(stratum))[0]]
+            second = read_fraction(table, stages[1], psu, labels, np.bincount(psu[example]), 2)
+            lonely = "certainty" if self.lonely_psu == "certainty" else "centre"
+            vars(self).update(
+                _within=Psus(ssu, psu[example], 1 - chance * (1 - second), labels, lonely)
+            )
+            chance = chance * second
+        vars(self).update(_fraction=first)
+        if self.weights is None:
+            vars(self).update(_weights=1 / chance[psu])

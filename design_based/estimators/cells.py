@@ -10,11 +10,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from design_based.contradictions.covariates import check_covariates
 from design_based.errors import InputError, listing
 from design_based.inputs.labels import Labels, combine, match, read_labels, value_by_code
 from design_based.inputs.table import Array, Columns, Table, column_names
 from design_based.rows.held import Rows
-from design_based.sample import Sample
+from design_based.sample import Covariates, Sample
 from design_based.totals import Sum, Totals, Values, indicator, ratio
 from design_based.variance.linearised import plain
 
@@ -155,7 +156,11 @@ class Cells:
                 raise InputError(
                     f"The auxiliary {column!r} is 0 throughout {table.name}. {_NO_SIZE}"
                 )
-        return self.row_size * values[0], self.outcome.spread(values[1])
+        sample, row_z = self.sample, self.row_size * values[0]
+        means = np.bincount(self.population.area, row_z, len(sample.areas)) / sample.sizes()
+        auxiliary = Covariates([column], values[1][:, None], means[:, None])
+        check_covariates(sample, self.outcome, auxiliary)
+        return row_z, self.outcome.spread(values[1])
 
     def _pools(self) -> tuple[Partition, sparse.csr_array]:
         """The blocks that pools are made of, and which of them are in each cell's pool."""

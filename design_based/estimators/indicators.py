@@ -29,6 +29,7 @@ class DirectIndicator(Estimator):
     The analytic variance is by linearisation, and takes the poverty line as known. A replicate
     method estimates a relative line again in each replicate. Use `Bootstrap` for a function of your
     own, and never `Jackknife` for a quantile or a relative line, which are not smooth.
+    The flag `few_units` marks the areas whose sample is too small for the interval to be trusted.
 
     Parameters
     ----------
@@ -77,10 +78,13 @@ class DirectIndicator(Estimator):
         weights, line, columns = sample.totals.weights * persons, np.nan, {}
         if indicator.power is not None:
             line = poverty_line(self.threshold, self.median_share, y[used], weights[used])
-            sample.notes += line_notes(line, y[used])
+            sample.notes += line_notes(line, y[used], sample.checked)
             columns = {"threshold": np.array(line)}
+        few = indicator.has_few_units(y, weights, sample.area, len(sample.areas), line)
+        flags = {"few_units": few & ~sample.whole(sample.count(used))}
         if not indicator.additive:
-            return refitting(self, sample, target, _linearised(indicator, sample, outcome, persons))
+            plan = _linearised(indicator, sample, outcome, persons, flags)
+            return refitting(self, sample, target, plan)
 
         units = replace(
             outcome, name=f"{indicator.name}({self.y})", values=indicator.of_units(y, line) * used
@@ -91,7 +95,7 @@ class DirectIndicator(Estimator):
         total, size = sample.sum(units.values, persons), sample.sum(persons)
         own = [sample.sum(*factors, weighted=False) for factors in (total.factors, size.factors)]
         plan = Plan(
-            lambda totals: Evaluation(ratio(totals[total], totals[size]) * scale, columns),
+            lambda totals: Evaluation(ratio(totals[total], totals[size]) * scale, columns, flags),
             used=used,
             linear=self.household_size is None,
             ceiling=None if indicator.ceiling is None else indicator.ceiling * scale,
@@ -112,7 +116,9 @@ class DirectIndicator(Estimator):
         )
 
 
-def _linearised(indicator: Indicator, sample: Sample, outcome: Outcome, persons: Array) -> Plan:
+def _linearised(
+    indicator: Indicator, sample: Sample, outcome: Outcome, persons: Array, flags: dict[str, Array]
+) -> Plan:
     """A plan that has the indicator's value, and its derivative, at the sample itself."""
     y, weights, areas = outcome.values, sample.totals.weights * persons, len(sample.areas)
     value, z = indicator.by_group(y, weights, sample.area, areas, np.nan), np.zeros(len(y))
@@ -123,9 +129,10 @@ def _linearised(indicator: Indicator, sample: Sample, outcome: Outcome, persons:
     total, size = sample.sum(z, persons), sample.sum(persons)
     exact = indicator.by_group(y, persons, sample.area, areas, np.nan)
 
-    def evaluate(totals: Totals) -> Array:
+    def evaluate(totals: Totals) -> Evaluation:
         # Less its own value, so that rounding does not reach the estimate.
-        return value + ratio(totals[total] - sample.totals[total], totals[size])
+        change = ratio(totals[total] - sample.totals[total], totals[size])
+        return Evaluation(value + change, flags=flags)
 
     return Plan(
         evaluate,

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from design_based.contradictions.weights import check_weight_sums
 from design_based.errors import InputError, check_choice
 from design_based.estimates import Estimates, tabulate
 from design_based.inputs.table import Array
@@ -66,6 +67,7 @@ class Estimator(ABC):
                 f"The plan of {self!r} must give an array of shape (samples, areas), here "
                 f"{(1, len(sample.areas))}, not {np.shape(evaluation.estimate)}."
             )
+        check_weight_sums(sample, plan, mean_sizes(sample, evaluation))
         method = (plan.analytic or Taylor()) if isinstance(mse, str) else mse
         error = NOT_COMPUTED if method is None else method.error(sample, plan, sample.totals)
         additive = is_additive(sample.outcomes, evaluation)

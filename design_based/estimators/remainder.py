@@ -11,7 +11,6 @@ from design_based.inputs.table import Array
 from design_based.plan import Evaluation, Plan
 from design_based.population import Population
 from design_based.sample import Outcome, Sample
-from design_based.survey import Survey
 from design_based.totals import Stack, Sum, Totals, Values, View
 from design_based.variance.linearised import plain
 
@@ -28,7 +27,9 @@ def probe(estimator: Estimator, sample: Sample, wrapper: str) -> tuple[Outcome, 
             f"{wrapper} needs an estimator of one outcome's total over the population as given, "
             f"which {estimator!r} is not. Wrap one such as Synthetic('y')."
         )
-    return sample.outcome(names.pop(), weighted=False), plan
+    # A unit of weight 0 stands for no other, but may still count for itself.
+    sample.outcomes.append(sample._observed(names.pop()))
+    return sample.outcomes[-1], plan
 
 
 class Remainder:
@@ -44,20 +45,11 @@ class Remainder:
         survey, weights = sample.survey, sample.totals.weights[kept]
         if not weights.any():
             raise InputError("No sampled unit is left to estimate the rest from. Mark fewer units.")
-        frame = sample.table.frame[kept].assign(
-            _weight=weights * self.count / weights.sum(),
-            _fraction=survey._fraction[survey._strata.codes[kept]],
-        )
-        left = Survey(
-            frame,
-            area=survey.area,
-            weights="_weight",
-            strata=survey.strata,
-            psu=survey.psu,
-            fpc=None if survey.fpc is None else "_fraction",
-            lonely_psu=survey.lonely_psu,
-        )
+        weights, frame = weights * self.count / weights.sum(), sample.table.frame[kept]
+        fraction = survey._fraction[survey._strata.codes[kept]]
+        left = survey._derived(frame, weights, fraction, survey.psu, survey.lonely_psu)
         self.inner = Sample(left, population, "total", check_sizes=False)
+        self.inner.checked = sample.checked
         self.inner_plan = estimator.plan(self.inner, "total")
         sample.notes += [note for note in self.inner.notes if not note.startswith("Left out")]
         self.position = locate(sample.areas, self.inner.areas)

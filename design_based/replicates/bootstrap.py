@@ -108,6 +108,7 @@ class _RaoWu(Scheme):
 
 class _TwoStage(_RaoWu):
     name = "two-stage"
+    follows_fpc = False
 
     def __init__(self, stack: Stack, replicates: int, seed: int, ssu: Array) -> None:
         super().__init__(stack, replicates, seed)

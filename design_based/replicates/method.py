@@ -9,6 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from design_based.contradictions.stages import fraction_notes
 from design_based.errors import InputError, check_count, listing
 from design_based.inputs.table import Array
 from design_based.plan import Plan
@@ -83,6 +84,8 @@ class ReplicateMethod(ErrorMethod):
             "weights could not be calibrated, or a fit failed. Small categories often cause it."
         )
         notes = [note] if wholly else []
+        if scheme.follows_fpc and sample.checked:
+            notes += fraction_notes(sample.survey) + _second_stage_notes(stack)
         # The flag that a model sets when it borrows a sampling variance would silence the warning.
         silenced = (error.flags["one_psu"] & evaluation.flags.get("borrowed_variance", False))[0]
         if silenced.any():
@@ -121,6 +124,18 @@ class ReplicateMethod(ErrorMethod):
         noise = (1e-13 * full) ** 2 * scheme.coefficients.sum()
         variance = np.where(failed > count / 2, np.nan, np.where(variance <= noise, 0.0, variance))
         return variance, failed.astype(np.int64), wholly
+
+
+def _second_stage_notes(stack: Stack) -> list[str]:
+    """Replicates of PSUs miss the share f₁ of the variance within them."""
+    within = stack.psus.within
+    if within is None or within.fraction.min() > 0.9:
+        return []
+    return [
+        "These replicates take the first stage's correction, but leave out what the second stage "
+        "adds, so the variance is too small. Use mse='analytic', which counts both, or give the "
+        "Survey weights= and no fpc=, which errs on the large side."
+    ]
 
 
 def _estimates(plan: Plan, replicator: Replicator, areas: int, span: range) -> Array:

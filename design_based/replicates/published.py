@@ -7,7 +7,8 @@ from numbers import Real
 
 import numpy as np
 
-from design_based.errors import InputError, check_choice, check_count, listing
+from design_based.contradictions.replicates import pattern_notes, pattern_remedy, scale_notes
+from design_based.errors import InputError, check_choice, check_count, check_r_name, listing
 from design_based.inputs.table import Array
 from design_based.replicates.method import ReplicateMethod
 from design_based.replicates.scheme import Explicit, Multipliers, Scheme
@@ -15,6 +16,14 @@ from design_based.sample import Sample
 from design_based.totals import Stack, ratio
 
 _KINDS = ("JK1", "JKn", "BRR", "Fay", "SDR", "bootstrap", "custom")
+_IN_R = {
+    "ACS": "method='SDR'",
+    "successive-difference": "method='SDR'",
+    "JK2": "method='custom', scale=1",
+    "other": "method='custom', with scale= and replicate_scales= for R's scale and rscales",
+    "subbootstrap": "method='bootstrap'",
+    "mrbbootstrap": "method='bootstrap'",
+}
 
 
 @dataclass(frozen=True)
@@ -64,6 +73,7 @@ class ReplicateWeights(ReplicateMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_r_name("method", self.method, _IN_R)
         check_choice("method", self.method, _KINDS)
         check_choice("centre", self.centre, ("estimate", "mean"))
         check_choice("combined", self.combined, (True, False))
@@ -115,10 +125,20 @@ class ReplicateWeights(ReplicateMethod):
         scheme.coefficients = self._coefficients(len(names))
         scheme.about_mean, scheme.df = self.centre == "mean", self.df or len(names) - 1
         scheme.description = f"replicate weights ({self.method}), {len(names):,} replicates"
+        if sample.checked:
+            own = self.replicate_scales is not None or sample.survey.fpc is not None
+            sample.notes += self._pattern_notes(sample, names) or scale_notes(
+                multipliers, weights, scheme.coefficients, may_be_corrected=own
+            )
         return scheme
 
+    def _pattern_notes(self, sample: Sample, names: list[str]) -> list[str]:
+        if not isinstance(self.columns, str):
+            return []
+        return pattern_notes(self.columns, names, _candidates(sample))
+
     def _names(self, sample: Sample) -> list[str]:
-        names = list(self.columns)
+        names, hint = list(self.columns), ""
         if isinstance(self.columns, str):
             try:
                 pattern = re.compile(self.columns)
@@ -127,10 +147,11 @@ class ReplicateWeights(ReplicateMethod):
                     f"columns={self.columns!r} is no regular expression: {error}."
                 ) from None
             names = [name for name in sample.table.frame.columns if pattern.fullmatch(str(name))]
+            hint = pattern_remedy([name for name in _candidates(sample) if pattern.search(name)])
         if len(set(names)) < max(len(names), 2) or sample.survey.weights in names:
             raise InputError(
                 "Replicate weights are two or more different columns, without the full-sample "
-                f"weight, but columns= gives [{listing(names)}]."
+                f"weight, but columns= gives [{listing(names)}].{hint}"
             )
         return names
 
@@ -157,9 +178,15 @@ class ReplicateWeights(ReplicateMethod):
         return np.broadcast_to(scale * each, count)
 
 
+def _candidates(sample: Sample) -> list[str]:
+    return [str(name) for name in sample.table.frame.columns if name != sample.survey.weights]
+
+
 class _Columns(Scheme):
     """Each unit is a block. An unweighted fit sees which units a replicate `drops`, or else the
     multipliers themselves, since some methods drop none."""
+
+    follows_fpc = False
 
     def __init__(self, multipliers: Array, drops: bool) -> None:
         self._multipliers, self._drops = multipliers, drops

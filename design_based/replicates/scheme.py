@@ -38,7 +38,7 @@ class Scheme(ABC):
     """Replicates of one sample, whose variance is `Σ coefficient (θ_r − θ)²`.
 
     Row i of the sample lies in `block[i]`, one of `blocks`. `width` is how many numbers the
-    multipliers of one replicate take.
+    multipliers of one replicate take. It `follows_fpc` if it takes the first stage's correction.
     """
 
     description: str
@@ -46,6 +46,7 @@ class Scheme(ABC):
     blocks: int
     coefficients: Array
     about_mean: bool = False
+    follows_fpc: bool = True
     df: float = np.inf
     stratum: Array | None = None
 

@@ -1,12 +1,13 @@
 """The Taylor variance of any estimator that is a smooth function of totals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from design_based.contradictions.stages import fraction_notes
 from design_based.errors import InputError
 from design_based.inputs.table import Array
 from design_based.plan import Plan
@@ -25,6 +26,8 @@ class Taylor(ErrorMethod):
     """What `mse="analytic"` means for a design-based estimator."""
 
     def error(self, sample: Sample, plan: Plan, stack: Stack) -> Error:
+        if sample.checked and stack is sample.totals:
+            sample.notes += fraction_notes(sample.survey)
         support = Support.of(sample, plan.used, stack)
         variance = taylor_variance(plan, Tangents(stack), support)
         return screened(variance, "Taylor linearisation", plan, stack, support)
@@ -47,10 +50,21 @@ def taylor_variance(
 
     t_hi is PSU i's total of the linearised estimator. All PSUs of the design count, also those
     with no unit in the area. Unless `calibrated` is false, the weights' calibration counts too.
+    A second stage adds the same formula within each PSU, times f_h.
     """
     stack = tangents.stack()
     stack.psus.check()
+    stack.psus.check_within()
     estimate = linearise(plan, tangents)
+    variance = _of_stage(estimate, stack, calibrated)
+    if stack.psus.lonely_psu == "average":
+        variance = variance * support.inflation(plan(stack).own)
+    if (within := stack.psus.within) is not None:
+        variance += _of_stage(estimate, replace(stack, design=lambda: within), calibrated)
+    return np.where(np.isfinite(estimate.value), variance, np.nan)
+
+
+def _of_stage(estimate: Linearised, stack: Stack, calibrated: bool) -> Array:
     slopes = stacked_slopes(estimate)
     if calibrated and stack.calibration is not None:
         slopes, by_psu = _calibration_residuals(slopes, list(estimate.slopes), stack)
@@ -58,10 +72,7 @@ def taylor_variance(
         by_psu = sparse.vstack([stack.by_psu(s) for s in estimate.slopes], format="csr")
     # An infinite slope leaves NaN, which is flagged later.
     with np.errstate(invalid="ignore"):
-        variance = between_psus(slopes, by_psu, stack).reshape(estimate.shape)
-    if stack.psus.lonely_psu == "average":
-        variance = variance * support.inflation(plan(stack).own)
-    return np.where(np.isfinite(estimate.value), variance, np.nan)
+        return between_psus(slopes, by_psu, stack).reshape(estimate.shape)
 
 
 def linearise(plan: Plan, tangents: Tangents) -> Linearised:

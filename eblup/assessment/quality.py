@@ -14,7 +14,7 @@ class Quality:
 
     An estimate is also suppressed if its area has fewer than `min_n` sampled units, if it has no
     CV, if its variance is a false 0, or if its value is impossible. One whose variance is known
-    to be too small (`thin_cell`) is at best a caution.
+    to be too small or unsteady (`thin_cell`, `few_units`, `undefined_draws`) is at best a caution.
 
     Examples
     --------
@@ -50,7 +50,7 @@ class Quality:
         classes = np.select(
             [
                 unfit | ~(table["cv"] <= self.caution),
-                (table["cv"] > self.release) | flagged("thin_cell"),
+                (table["cv"] > self.release) | flagged("thin_cell", "few_units", "undefined_draws"),
             ],
             ["suppress", "caution"],
             "release",

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 import design_based as db
+from design_based.contradictions.replicates import left_out
 from design_based.errors import InputError, suggestion
 from design_based.inputs.streamed import ParquetRows
 from design_based.inputs.table import column_names
@@ -140,7 +141,9 @@ class Inputs:
 
 
 def _matching(pattern: str, names: tuple[str, ...]) -> list[str]:
+    """With the rest of their series, so that the fit can tell if the pattern misses some."""
     try:
-        return [name for name in names if re.fullmatch(pattern, name)]
+        found = [name for name in names if re.fullmatch(pattern, name)]
+        return found + left_out(found, names)
     except re.error as error:
         raise InputError(f"columns = {pattern!r} is no regular expression: {error}.") from None

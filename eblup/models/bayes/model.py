@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
 
+from design_based.contradictions.weights import check_ignored_weights
 from design_based.errors import check_choice
 from design_based.inputs.formula import split_formula
 from design_based.sample import Sample
@@ -111,10 +112,14 @@ class BayesNestedError(Model):
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         data, prior = UnitData.read(sample, self.formula, self.error_scale), Prior.of(self.prior)
 
-        def fit(totals: Totals) -> FittedBayes:
-            return FittedBayes(FittedNestedError.unweighted(data, totals, "moments"), prior)
+        def start(totals: Totals) -> FittedNestedError:
+            return FittedNestedError.unweighted(data, totals, "moments")
 
-        return ModelPlan.of(fit, sample, data.outcome, target)
+        remedy = "Use NestedError with weighting='pseudo'"
+        check_ignored_weights(
+            sample, data.outcome, lambda: start(sample.totals).unit_residuals(), remedy
+        )
+        return ModelPlan.of(lambda t: FittedBayes(start(t), prior), sample, data.outcome, target)
 
     if TYPE_CHECKING:
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from design_based.contradictions.covariates import check_covariates
 from design_based.errors import InputError, listing
 from design_based.indicators import household_sizes
 from design_based.inputs.averaging import is_area_level
@@ -17,6 +18,7 @@ from design_based.sample import Covariates, Outcome, Sample
 from design_based.totals import indicator
 
 _BLOCK = 2**15
+_COMPARED = 2048  # about this many units show the spread of the covariates
 
 
 class Block(NamedTuple):
@@ -63,13 +65,17 @@ class Census:
 
         means = np.zeros((len(sizes), x.shape[1]))
         self.persons = sizes if household is None else np.zeros(len(sizes))
+        some, step = [], int(sizes.sum() // _COMPARED) | 1
         for block in self.blocks():
+            some.append(block.x[::step].copy())
             members = indicator(block.area, len(sizes)).T
             means += members @ (block.x if block.units is None else block.x * block.units[:, None])
             if household is not None:
                 self.persons += members @ block.weighted(np.ones(len(block.area)))
         sample.notes += self._coding.notes
         self.covariates = Covariates(self._coding.names, x, means / sizes[:, None])
+        compared = None if population.has_sizes else np.vstack(some)
+        check_covariates(sample, outcome, self.covariates, compared)
 
     def blocks(
         self, columns: Sequence[str] = (), extra: Callable[[HeldRows], Array] | None = None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields, replace
 from functools import cache
 from typing import Any, ClassVar, Literal, NamedTuple
 
+from design_based.contradictions.weights import check_weight_sums
 from design_based.errors import InputError
 from design_based.estimators.direct import Direct
 from design_based.estimators.protocol import Estimator, check_options
@@ -170,7 +171,9 @@ class Model(Estimator):
         return f"{type(self).__name__}({', '.join(options)})"
 
     def _sample(self, survey: Survey, population: Population | None, target: str) -> Sample:
-        return Sample(survey, population, target)
+        sample = Sample(survey, population, target)
+        check_weight_sums(sample, None, sample.known_sizes)
+        return sample
 
     # What jobs and the choice of covariates ask of a model.
 

@@ -53,7 +53,7 @@ class UnitData:
     def read(
         cls, sample: Sample, formula: str, error_scale: str | None, weighted: bool = False
     ) -> "UnitData":
-        """The data of a formula. If `weighted`, units of weight 0 are left out."""
+        """The data of a formula. It is `weighted` if the model uses the survey's weights."""
         left, right = split_formula(formula)
         outcome = sample.outcome(left, weighted=weighted)
         return cls(sample, outcome, sample.covariates(right, outcome, "NestedError"), error_scale)
@@ -97,6 +97,11 @@ class UnitData:
         if totals is self.sample.totals:
             return self._own
         return self._sums.statistics(totals)
+
+    def residuals(self, beta: Array, effect: Array) -> Array:
+        """Each used unit's `y − x'β − u`, from one fit's β and u in the kernel's terms."""
+        own = self.basis.transform @ (self.origin + self.spread * beta[0])
+        return self.y - np.einsum("np,p->n", self.x, own) - self.spread * effect[0, self.area]
 
     def sums(self, precision: Array | None, weighted: bool) -> AreaSums:
         """The sums of z, with the used units counted by `precision` if there is one."""

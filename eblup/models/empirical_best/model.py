@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from design_based.contradictions.weights import check_ignored_weights
 from design_based.errors import InputError, check_choice, check_count
 from design_based.estimators.indicators import DirectIndicator
 from design_based.estimators.protocol import check_options
@@ -203,9 +204,10 @@ class EmpiricalBest(Model):
         )
 
     def _sample(self, survey: Survey, population: Population | None, target: str) -> Sample:
-        if self.unsampled_only:
-            check_unsampled(survey, population)
-        return Sample(survey, population, target, check_sizes=not self.unsampled_only)
+        if not self.unsampled_only:
+            return super()._sample(survey, population, target)
+        check_unsampled(survey, population)
+        return Sample(survey, population, target, unsampled_only=True)
 
     def _baseline(self) -> DirectIndicator:
         options = {"median_share": self.median_share, "household_size": self.household_size}
@@ -238,7 +240,7 @@ class EmpiricalBest(Model):
         weights, n, line = sample.totals.weights[used], sample.count(used), np.nan
         if any(indicator.power is not None for indicator in indicators):
             line = poverty_line(self.threshold, self.median_share, y, weights * persons)
-            sample.notes += line_notes(line, y)
+            sample.notes += line_notes(line, y, sample.checked)
         whole = sample.whole(n) & (not self.unsampled_only)
         return incomes, Question(
             indicators,
@@ -265,7 +267,10 @@ class EmpiricalBest(Model):
 
         chosen = choose_transform(incomes, self.formula, self.transform, self.shift, self.power)
         prediction, sample = under(chosen.transform), incomes.sample
-        sample.notes += misfit_notes(prediction) + stray_notes(prediction, sample.areas)
+        sample.notes[:0] = stray_notes(prediction, sample.areas)  # it names the units, so it leads
+        sample.notes += misfit_notes(prediction)
+        if self.weighting == "none":
+            check_ignored_weights(sample, incomes.outcome, prediction.fitted.unit_residuals)
         keys = [(i, j) for j, i in np.ndindex(len(question.levels), len(question.indicators))]
         neighbours = cache(lambda: list(map(under, chosen.neighbours)))
         return FittedIndicators(prediction, chosen, neighbours, keys)

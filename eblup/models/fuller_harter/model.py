@@ -5,10 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from design_based.contradictions.covariates import check_covariates
+from design_based.contradictions.weights import check_ignored_weights
 from design_based.errors import InputError, counted, listing
 from design_based.estimators.direct import Direct
 from design_based.inputs.table import Array, Table
-from design_based.sample import Sample
+from design_based.sample import Covariates, Sample
 from design_based.totals import Totals
 from eblup.models.core.model import Model, ModelPlan, Use
 from eblup.models.core.unit_data import AreaSums
@@ -64,8 +66,18 @@ class FullerHarter(Model):
         origin, root = float(y.sum() / x.sum()), np.sqrt(x)
         columns = outcome.spread(np.column_stack([root, (y - origin * x) / root])).T
         sums = AreaSums(sample, outcome.used, columns)
-        self._check(kernel.fit(sums.statistics(sample.totals)), sample, outcome.used, y / root)
-        means = self._population_means(sample, x, sample.area[outcome.used])
+        own, area = kernel.fit(sums.statistics(sample.totals)), sample.area[outcome.used]
+        self._check(own, sample, outcome.used, y / root)
+        means = self._population_means(sample, x, area)
+        check_covariates(
+            sample, outcome, Covariates([self.auxiliary], x[:, None], means[0][:, None])
+        )
+        check_ignored_weights(
+            sample,
+            outcome,
+            lambda: y - origin * x - root * (own.damping * own.residual)[0, area],
+            "Use NestedError with weighting='pseudo'",
+        )
         data = RatioData(self.auxiliary, origin, *means, sample, float(np.log(x).sum()))
         sum_x, sum_y = (sample.sum(v, weighted=False) for v in (outcome.spread(x), outcome.values))
 

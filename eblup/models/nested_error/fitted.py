@@ -137,6 +137,10 @@ class FittedNestedError(LinearFitted):
         found |= balance(data.basis.names, sums, count, population, varies)
         return found | ({} if sample.known_sizes is None else {"size": sample.known_sizes})
 
+    def unit_residuals(self) -> Array:
+        """`y − x'β − û` for each used unit."""
+        return self.data.residuals(self.fit.beta, self.fit.effect)
+
     def error_covariance(self) -> dict[str, Array]:
         data, fit = self.data, self.fit
         rest = data.population_x - self.fraction[0, :, None] * self.means[0, :, :-1]

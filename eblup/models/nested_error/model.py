@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from design_based.contradictions.weights import check_ignored_weights
 from design_based.errors import check_choice
 from design_based.inputs.formula import split_formula
 from design_based.inputs.terms import code_covariates
@@ -39,9 +40,10 @@ class NestedError(Model):
     method
         How the variances are estimated: `"reml"`, `"ml"` or `"moments"` (Henderson's method 3).
     weighting
-        `"none"` ignores the survey's weights. `"pseudo"` is the design-consistent pseudo-EBLUP
-        of You and Rao (2002), and the one to use when weights matter. `"precision"` takes the
-        error variance to be σ²_e/w. `"means"` takes β and γ from the unweighted fit.
+        `"none"` ignores the survey's weights, and warns if they are informative.
+        `"pseudo"` is the design-consistent pseudo-EBLUP of You and Rao (2002), and the one to use
+        when weights matter. `"precision"` takes the error variance to be σ²_e/w. `"means"` takes
+        β and γ from the unweighted fit.
     error_scale
         A column k by which the unit errors' standard deviation is multiplied. The MSE needs k in
         the population too, or, on rows of means, the mean of k² as the column `<name>_squared`.
@@ -78,7 +80,12 @@ class NestedError(Model):
 
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         data = UnitData.read(sample, self.formula, self.error_scale, self.weighting != "none")
-        return ModelPlan.of(self._fitter(data), sample, data.outcome, target)
+        fit = self._fitter(data)
+        if self.weighting == "none":
+            check_ignored_weights(
+                sample, data.outcome, lambda: sample.totals.once(fit, fit).unit_residuals()
+            )
+        return ModelPlan.of(fit, sample, data.outcome, target)
 
     def _fitter(self, data: UnitData) -> Callable[[Totals], FittedNestedError]:
         method, interval = self.method, self.interval

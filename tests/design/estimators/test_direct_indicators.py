@@ -4,7 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import design_based as db
+import eblup
 from tests.incomes import CENSUS, LINE, POPULATION, SAMPLE, SURVEY, households, plain, with_incomes
+from tests.synthetic import fit_quietly
 
 NAMES = ["mean", "headcount", "gap", "severity", "gini", "quintile_share_ratio", "median", "q10"]
 
@@ -92,3 +94,26 @@ def test_the_lower_limit_of_a_gini_coefficient_is_not_negative():
     row = db.DirectIndicator("income", "gini").fit(survey).table.iloc[0]
     assert row["lower"] == 0
     assert_allclose(row["upper"], row["estimate"] + 4.302653 * row["se"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["gini", "quintile_share_ratio", "q90", "severity"])
+def test_intervals_cover_or_are_flagged(name):
+    rng = np.random.default_rng(0)
+    truth = plain(name, rng.lognormal(7, 0.6, 10**5))
+    area = np.repeat(np.arange(600), np.repeat([15, 120], 300))
+    rows = pd.DataFrame({"area": area, "y": rng.lognormal(7, 0.6, len(area))})
+    table = fit_quietly(db.DirectIndicator("y", name, LINE), db.Survey(rows, area="area")).table
+    table = table.dropna(subset="se")
+    covers = (table["lower"] <= truth) & (truth <= table["upper"])
+    few = table["flag"].str.contains("few_units")
+    assert (few == (table["n"] == 15)).all()
+    assert covers[few].mean() < 0.88 < covers[~few].mean()
+
+
+def test_unequal_weights_make_few_units_and_a_median_needs_few():
+    rows = pd.DataFrame({"area": np.arange(120) // 60, "y": np.arange(1, 121), "w": 2.0})
+    survey = db.Survey(rows.assign(w=rows["w"].mask(rows.index < 6, 20)), area="area", weights="w")
+    table = db.DirectIndicator("y", "gini").fit(survey).table
+    assert table["flag"].tolist() == ["few_units", ""]
+    assert eblup.Quality(1, 1).classify(table).tolist() == ["caution", "release"]
+    assert db.DirectIndicator("y", "median").fit(survey).table["flag"].tolist() == ["", ""]

@@ -76,11 +76,11 @@ def test_a_boolean_outcome_with_an_unusual_name(name):
 
 
 def test_the_users_frames_are_not_changed_and_later_changes_do_not_reach_a_fit():
-    sample, census = SAMPLE.copy(), CENSUS.assign(N=2)
+    sample, census = SAMPLE.copy(), CENSUS.assign(N=2, z=2 * CENSUS["z"])
     survey, population = survey_of(sample), db.Population(census, area="area", size="N", totals="z")
     before = ESTIMATOR.fit(survey, population)
     pd.testing.assert_frame_equal(sample, SAMPLE)
-    pd.testing.assert_frame_equal(census, CENSUS.assign(N=2))
+    pd.testing.assert_frame_equal(census, CENSUS.assign(N=2, z=2 * CENSUS["z"]))
     sample.loc[:, ["y", "w", "z"]] = 1.0
     census.loc[:, "N"] = 9
     census.loc[:, "sex"] = "f"
