@@ -74,7 +74,7 @@ def overall_accuracy(by_area: Measures, baseline: Array) -> Measures:
 
 
 def honesty(
-    estimate: Array, truth: Array, mse: Array, lower: Array, upper: Array, level: float = 0.95
+    estimate: Array, truth: Array, mse: Array, lower: Array, upper: Array, *, level: float = 0.95
 ) -> Measures:
     """For each area: how an error method compares with the Monte Carlo spread and error.
 

@@ -197,7 +197,7 @@ class Study:
             found = [("", own, measures.overall_accuracy(own, against))]
             for method in _methods(results):
                 parts = (results[method, part] for part in ("mse", "lower", "upper"))
-                honesty = measures.honesty(estimate, truth, *parts, self.level)
+                honesty = measures.honesty(estimate, truth, *parts, level=self.level)
                 found.append((method, honesty, measures.averaged(honesty)))
             for method, each, average in found:
                 keys = {"estimator": name, "method": method}

@@ -131,8 +131,13 @@ def linear(x: Array, beta: Array) -> Array:
 
 
 def merged(frame: pd.DataFrame, keys: int) -> pd.DataFrame:
-    """Add up the rows that agree in so many first columns, in the order of those."""
+    """Add up the rows that agree in so many first columns, of whole numbers, in their order."""
     columns = frame.to_numpy().T
-    place, example = combine(*(pd.factorize(key, sort=True)[0] for key in columns[:keys]))
+    codes = columns[:keys] - columns[:keys].min(axis=1, keepdims=True)
+    sizes = codes.max(axis=1) + 1
+    if sizes.prod() < 2.0**52:
+        place, example = combine((sizes[::-1].cumprod()[::-1] / sizes @ codes).astype(np.intp))
+    else:
+        place, example = combine(*(pd.factorize(key, sort=True)[0] for key in columns[:keys]))
     sums = [np.bincount(place, column) for column in columns[keys:]]
     return pd.DataFrame(np.array([*columns[:keys, example], *sums]).T)

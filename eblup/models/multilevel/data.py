@@ -1,5 +1,6 @@
 """A sample of units or cells, checked and laid out for the engine."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from design_based.inputs.basis import Basis
 from design_based.inputs.labels import combine
 from design_based.inputs.table import Array, Table
 from design_based.totals import ratio
+from eblup.models.multilevel.adapting import Terms
 from eblup.models.multilevel.effects import Effect
 from eblup.models.multilevel.kernel.families import Binomial, Family
 from eblup.models.multilevel.kernel.problem import Nesting, Problem
@@ -75,6 +77,28 @@ class Data:
         order = [effects[self.inner], *(e for e in effects if e is not effects[self.inner])]
         self.cell, self._example = combine(*(effect.code for effect in order))
         self.weight, self.group_weight = np.ones(len(y)), np.ones(order[0].levels)
+        self.added: list[tuple[Terms, float]] = []
+
+    def with_terms(self, added: list[tuple[Terms, float]], x: Array, area: Array) -> "Data":
+        """The same rows with further terms, each set with its prior standard deviation."""
+        wider = copy(self)
+        wider.added = added
+        wider.x = wider.columns(x, area)
+        extra = wider.x.shape[1] - len(self.names)
+        wider.to_x, wider.origin = (
+            np.pad(self.to_x, ((0, 0), (0, extra))),
+            np.pad(self.origin, (0, extra)),
+        )
+        return wider
+
+    def columns(self, x: Array, area: Array) -> Array:
+        """The engine's covariates of any rows, from the formula's."""
+        own = (self.to_x[:, : len(self.names)].T @ x.T).T
+        return (
+            np.vstack([own.T, *(terms.columns(x, area).T for terms, _ in self.added)]).T
+            if self.added
+            else own
+        )
 
     def problem(self, y: Array) -> Problem:
         """The problem of an outcome for these rows, in the engine's units."""
@@ -128,7 +152,7 @@ class Data:
         if not self.family.adds_up:
             return combine(self.cell, np.arange(len(self.cell)))
         # Rows with equal covariates have one value of any mixture of them, and others do not.
-        mixture = np.einsum("np,p->n", self.x, np.sqrt(np.arange(len(self.names)) + np.pi))
+        mixture = np.einsum("np,p->n", self.x, np.sqrt(np.arange(self.x.shape[1]) + np.pi))
         return combine(self.cell, pd.factorize(mixture)[0])
 
     def _prior(self, y: Array) -> tuple[Array, Array]:
@@ -136,12 +160,14 @@ class Data:
 
         So it does not depend on how the covariates are coded.
         """
-        x, p = self.x, len(self.names)
-        if self.family.link.linear:
-            return np.zeros(p), np.zeros((p, p))
-        level = self.family.link.forward(self._level(y))
-        leverage = np.einsum("np,np->n", x, x) / len(x)
-        return level * x.mean(axis=0), (x.T * leverage) @ x / _BETA_SD[self.method] ** 2
+        p, scales = len(self.names), [np.full(t.transform.shape[1], sd) for t, sd in self.added]
+        precision = np.diag(np.concatenate([np.full(p, np.inf), *scales]) ** -2.0)
+        centre, x = np.zeros(len(precision)), self.x[:, :p]
+        if not self.family.link.linear:
+            leverage = np.einsum("np,np->n", x, x) / len(x)
+            centre[:p] = self.family.link.forward(self._level(y)) * x.mean(axis=0)
+            precision[:p, :p] = (x.T * leverage) @ x / _BETA_SD[self.method] ** 2
+        return centre, precision
 
     def _level(self, y: Array) -> Array:
         """The overall mean, kept off the ends of its range."""

@@ -10,6 +10,7 @@ from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.totals import ratio
 from design_based.variance.method import Error
+from eblup.kernels.threads import in_threads
 from eblup.models.core.bootstrap import ParametricBootstrap
 from eblup.models.core.fitted import Draws, Fitted, Parameters, Simulation
 from eblup.models.core.posterior import BayesEstimates, refuse_bootstrap
@@ -17,6 +18,7 @@ from eblup.models.core.results import Deferred
 from eblup.models.multilevel import residuals
 from eblup.models.multilevel.data import Data
 from eblup.models.multilevel.kernel.estimation import Solution, Start, maximum_likelihood
+from eblup.models.multilevel.kernel.laplace import Mode
 from eblup.models.multilevel.kernel.posterior import Conditional, balanced
 from eblup.models.multilevel.kernel.prediction import POOLED, Predictor, Totals
 from eblup.models.multilevel.remainder import Remainder
@@ -30,7 +32,9 @@ class Target:
     """The totals of the unobserved units, as a function of β and of the effects that they have."""
 
     def __init__(self, data: Data, remainder: Remainder, conditional: Conditional) -> None:
-        bins = remainder.bins(conditional.mode.latent[: conditional.p], conditional.covariance)
+        bins = remainder.bins(
+            data, conditional.mode.latent[: conditional.p], conditional.covariance
+        )
         self.levels, self.inner = [effect.levels for effect in data.effects], data.inner
         self.ids = [np.unique(ids[ids != POOLED]) for ids in bins.columns.T]
         starts = np.cumsum([0, *map(len, self.ids)])
@@ -276,22 +280,27 @@ class FittedPosterior(FittedMultilevel):
 
     @cached_property
     def _drawn(self) -> _Drawn:
-        solution, target, random = self.solution, self.target, np.random.default_rng(self.seed)
+        solution, target = self.solution, self.target
         areas, bins = len(self.remainder.size), len(target.predictor.bins.area)
         least = min(4000, max(1000, 40_000_000 // areas))
         count = self.draws or int(np.clip(2e7 / (bins + 10 * areas), least, 10_000))
         ends = 2 * np.rint(
             solution.weights.cumsum() * -(-count // 2) / solution.weights.sum()
         ).astype(int)
-        values, total, beta, theta = np.empty((areas, ends[-1])), np.zeros(areas), [], []
-        for node, (end, own) in enumerate(zip(ends, np.diff(ends, prepend=0), strict=True)):
-            if own:
-                conditional = Conditional(solution.surface, solution.mode(node), beta_known=False)
-                drawn = target.draw(conditional, random, own)
-                expected = target.expected(conditional.theta, *drawn)
-                values[:, end - own : end] = self._means(target.predictor.drawn(random, expected))
-                total += expected.first.sum(axis=1)
-                beta.append(drawn[0])
-                theta.append(np.repeat(conditional.theta[:, None], own, axis=1))
-        mean = self._means(total[:, None] / ends[-1])[:, 0]
-        return _Drawn(mean, values, np.hstack(beta), np.hstack(theta))
+        counts, values = np.diff(ends, prepend=0), np.empty((areas, ends[-1]))
+        nodes = np.flatnonzero(counts)
+
+        def draw(item: tuple[int, Mode]) -> tuple[Array, Array]:
+            """Fill in one node's values. Give the sum of its expected totals, and its β."""
+            node, mode = item
+            random = np.random.default_rng([self.seed, 2, node])
+            conditional = Conditional(solution.surface, mode, beta_known=False)
+            beta, effects = target.draw(conditional, random, counts[node])
+            expected = target.expected(conditional.theta, beta, effects)
+            own = slice(ends[node] - counts[node], ends[node])
+            values[:, own] = self._means(target.predictor.drawn(random, expected))
+            return expected.first.sum(axis=1), beta
+
+        totals, betas = zip(*in_threads(draw, ((n, solution.mode(n)) for n in nodes)), strict=True)
+        mean = self._means(np.sum(totals, axis=0)[:, None] / ends[-1])[:, 0]
+        return _Drawn(mean, values, np.hstack(betas), np.repeat(solution.thetas.T, counts, axis=1))

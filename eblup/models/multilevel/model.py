@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from design_based.contradictions.weights import check_ignored_weights
 from design_based.errors import InputError, check_choice, check_count
 from design_based.estimators.direct import Direct
 from design_based.estimators.protocol import Estimator, check_positive
@@ -19,12 +20,14 @@ from eblup.models.core.building import Domains
 from eblup.models.core.census import Census
 from eblup.models.core.model import Model, ModelPlan, Use
 from eblup.models.core.results import ConvergenceError
+from eblup.models.multilevel.adapting import Terms, called_for, candidates
 from eblup.models.multilevel.data import Data, identified, read_sizes, weigh
 from eblup.models.multilevel.effects import read_effects
 from eblup.models.multilevel.fitted import FittedLikelihood, FittedMultilevel, FittedPosterior
 from eblup.models.multilevel.kernel import estimation
 from eblup.models.multilevel.kernel.families import FAMILIES, Binomial
 from eblup.models.multilevel.remainder import Remainder
+from eblup.models.multilevel.residuals import unit_residuals
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,6 +56,9 @@ class Multilevel(Model):
     method
         `"bayes"`; or `"ml"`, or for the normal family `"reml"`. With those two, `mse="analytic"`
         stands for `ParametricBootstrap(200)`.
+    adapt
+        Whether `"bayes"` adds a curve in a numeric covariate, or the areas' means of the
+        covariates, when the sample gives strong evidence for them. A warning then says so.
     prior_scale
         The mean of the exponential prior of each standard deviation: on the link's scale, or for
         the normal family in units of the least-squares residuals' standard deviation.
@@ -78,6 +84,7 @@ class Multilevel(Model):
     exposure: str | None = None
     weighting: str = "none"
     method: str = "bayes"
+    adapt: bool = True
     prior_scale: float = 1.0
     psu_size: float | None = None
     draws: int | None = None
@@ -89,6 +96,7 @@ class Multilevel(Model):
         split_intercepts(split_formula(self.formula)[1])
         check_choice("family", self.family, tuple(FAMILIES))
         check_choice("clusters", self.clusters, (True, False))
+        check_choice("adapt", self.adapt, (True, False))
         check_choice("weighting", self.weighting, ("none", "pseudo"))
         check_choice("method", self.method, ("bayes", "ml", "reml"))
         if self.method == "reml" and self.family != "normal":
@@ -176,9 +184,25 @@ class Multilevel(Model):
                     "method='raking'."
                 )
             weigh(data, weights)
+        sample, solution = remainder.sample, self._solve(data)
+        fitted: FittedMultilevel
+        if self.method == "bayes":
+            if self.adapt and (wider := _adapted(data, remainder, solution)):
+                data, solution = wider, self._solve(wider)
+            solution = estimation.integrated(solution, self.prior_scale)
+            fitted = FittedPosterior(data, remainder, solution, self.seed, self.draws)
+        else:
+            fitted = FittedLikelihood(data, remainder, solution, self.seed)
+        if self.weighting == "none" and self.exposure is None:
+            check_ignored_weights(
+                sample, remainder.outcome, lambda: unit_residuals(data, fitted.centre)
+            )
+        return fitted
+
+    def _solve(self, data: Data) -> estimation.Solution:
         problem = data.problem(data.y)
         if self.method == "bayes":
-            solution = estimation.posterior(problem, self.prior_scale)
+            solution = estimation.most_probable(problem, self.prior_scale)
         else:
             solution = estimation.maximum_likelihood(problem, self.method == "reml")
         if solution is None:
@@ -187,6 +211,32 @@ class Multilevel(Model):
                 f"{self!r} did not converge. Look for gross outliers, and for covariates or groups "
                 f"that fix the outcome exactly{other}."
             )
-        if self.method == "bayes":
-            return FittedPosterior(data, remainder, solution, self.seed, self.draws)
-        return FittedLikelihood(data, remainder, solution, self.seed)
+        return solution
+
+
+def _adapted(data: Data, remainder: Remainder, solution: estimation.Solution) -> Data | None:
+    """The data with the terms that the sample calls for, if there are any."""
+    covariates, area = remainder.census.covariates, remainder.area
+    x, curves = covariates.units, not remainder.population.are_means
+    offered = [
+        Terms.of(one, x, data.to_x, area)
+        for one in candidates(data.names, x, covariates.means, curves)
+    ]
+    offered = [terms for terms in offered if terms.transform.size]
+    if not offered:
+        return None
+    trial = data.with_terms([(terms, np.inf) for terms in offered], x, area)
+    score, information = estimation.scores(trial.problem(trial.y), solution)
+    ends, added = np.cumsum([terms.transform.shape[1] for terms in offered]), []
+    for terms, end in zip(offered, ends, strict=True):
+        own = slice(end - terms.transform.shape[1], end)
+        if scale := called_for(score[own], information[own, own]):
+            added.append((terms, scale))
+    if not added:
+        return None
+    remainder.sample.notes.append(
+        f"The sample plainly calls for {' and '.join(t.candidate.name for t, _ in added)}, so the "
+        "model was given such terms, shrunk towards 0. The coefficients are the formula's own "
+        "linear part. adapt=False fits the formula as it is."
+    )
+    return data.with_terms(added, x, area)

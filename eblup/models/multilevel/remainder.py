@@ -81,17 +81,17 @@ class Remainder:
         first = Placed(ids, area.code, len(new), np.zeros(len(ids)))
         return [(None, first), *map(self._place, self.data.effects[1:])]
 
-    def bins(self, beta: Array, covariance: Array) -> Bins:
+    def bins(self, data: Data, beta: Array, covariance: Array) -> Bins:
         """For an estimate of β, in the engine's terms. Its `columns` are the effects' ids."""
-        data, keys, p = self.data, 3 + len(self.placed), len(beta)
+        keys, p = 3 + len(self.placed), len(beta)
         root = np.linalg.cholesky(covariance)
-        to_eta, to_error = (data.to_x @ v for v in (beta, root))
 
         def frame(area: Array, ids: list[Array], x: Array, size: Array, squares: Array) -> Array:
+            x = data.columns(x, area)
             if data.family.link.linear:
                 step = kind = second = np.zeros(len(area))
             else:
-                eta, error = np.einsum("np,p->n", x, to_eta), ((to_error.T @ x.T) ** 2).sum(axis=0)
+                eta, error = np.einsum("np,p->n", x, beta), ((root.T @ x.T) ** 2).sum(axis=0)
                 step, kind = np.floor(eta / _WIDTH), np.floor(np.sqrt(error) / _WIDTH)
                 second = size * (eta**2 + error)
             return np.array([area, step, kind, *ids, size, squares, second, *(x.T * size)]).T
@@ -115,14 +115,14 @@ class Remainder:
         left = every - taken * self.known
         size = np.where(left[:, 0] > 1e-9 * every[:, 0], left[:, 0], 0.0)
         # Where the sample's units are not quite the population's, what is left may have no meaning.
-        place = ratio(left[:, 3:] @ to_eta, size) / _WIDTH - both[:, 1]
+        place = ratio(left[:, 3:] @ beta, size) / _WIDTH - both[:, 1]
         sound = size > 0 if data.family.link.linear else np.abs(place - 0.5) < 0.5 + 1e-6
         means = np.where(sound[:, None], left, every)
         means = means / means[:, :1]
         # Then too an area's bins may hold more or fewer than are left of it.
         size = np.where(np.bincount(area, size)[area] > 0, size, every[:, 0])
         size = size * self.predicted[area] / np.bincount(area, size)[area]
-        x = means[:, 3:] @ data.to_x
+        x = means[:, 3:]
         spread = np.maximum(means[:, 2] - (x @ beta) ** 2 - ((x @ root) ** 2).sum(axis=1), 0)
         share = np.column_stack([placed.share[area] for _, placed in self.placed])
         # What is left of a cell is one row, and what is left of the units is like the others.

@@ -60,9 +60,22 @@ def area_observations(data: Data, remainder: Remainder, fit: Conditional) -> dic
     n, sampled = np.bincount(data.effects[0].code), np.zeros(len(remainder.size), dtype=bool)
     sampled[rows] = True
     shown = veiled(x, remainder.census.covariates.means[rows] @ data.to_x, n)
+    shown[:, len(data.names) :] = 0
     observed = shown @ (data.origin + data.spread * fit.mean[: fit.p]) + data.spread * working
-    found = {"sampled": sampled, "x": shown @ np.linalg.inv(data.to_x), "observed": observed}
+    found = {"sampled": sampled, "x": shown @ np.linalg.pinv(data.to_x), "observed": observed}
     return found | {"noise": data.spread**2 * noise}
+
+
+def unit_residuals(data: Data, fit: Conditional) -> Array:
+    """Each row's rate less its fitted one, which has every effect but the PSU's."""
+    inner = fit.surface.point(fit.theta, fit.mean, fit.mode.point.integrals.mode).integrals.mean
+    outer, effects = fit.sigma * fit.mean[fit.p :], []
+    for k, effect in enumerate(data.effects):
+        own = fit.theta[k] * inner if k == data.inner else outer[fit.nesting.outer == k]
+        effects.append(own * (not effect.is_psu))
+    pooled = sum(sd**2 for sd, e in zip(fit.theta, data.effects, strict=False) if e.is_psu)
+    eta = data.eta(fit.mean[: fit.p], effects)[:, None]
+    return data.y / data.size - data.family.link.moments(eta, np.full((1, 1), pooled))[0][:, 0]
 
 
 def separation_notes(data: Data, fit: Conditional) -> list[str]:
@@ -70,12 +83,13 @@ def separation_notes(data: Data, fit: Conditional) -> list[str]:
     if data.family.link.linear:
         return []
     # In such a direction the prior gives more than a twentieth of the information.
-    root = np.linalg.cholesky(fit.covariance)
-    shares, directions = np.linalg.eigh(root.T @ fit.problem.precision @ root)
+    own = slice(len(data.names))
+    root = np.linalg.cholesky(fit.covariance[own, own])
+    shares, directions = np.linalg.eigh(root.T @ fit.problem.precision[own, own] @ root)
     if shares[-1] < 0.05:
         return []
-    moves = np.abs(data.to_x @ root @ directions[:, shares >= 0.05]).max(axis=1)
-    moves = moves * np.abs(data.x @ np.linalg.inv(data.to_x)).max(axis=0)
+    moves = np.abs(data.to_x[:, own] @ root @ directions[:, shares >= 0.05]).max(axis=1)
+    moves = moves * np.abs(data.x @ np.linalg.pinv(data.to_x)).max(axis=0)
     names = [name for name, move in zip(data.names, moves, strict=True) if move > moves.max() / 3]
     held = "its prior" if data.method == "bayes" else "a slight penalty"
     return [
@@ -102,7 +116,7 @@ def _rows(data: Data, remainder: Remainder) -> Array:
 
 
 def _working(data: Data, fit: Conditional) -> tuple[Array, Array, Array]:
-    """The sampled areas' means of x, their residuals on the link's scale, and their noise."""
+    """The sampled areas' means of x, their residuals on the link's scale, and the noise."""
     problem, found, area = fit.problem, fit.mode.point.integrals, fit.nesting.codes[:, 0]
     members = indicator(np.repeat(area, problem.counts), data.effects[0].levels).T
     weight = np.maximum(found.weight, 1e-12) * fit.surface.row_weight

@@ -6,9 +6,25 @@ from scipy.special import fdtrc
 from design_based.inputs.labels import combine
 from design_based.inputs.table import Array
 from design_based.sample import Sample
+from eblup.models.nested_error.fitted import FittedNestedError
 
 # PSUs plainly matter if chance is ruled out, and they raise an area's variance by this factor.
 _CHANCE, _DESIGN_EFFECT = 1e-3, 1.5
+
+
+def advice(fitted: FittedNestedError) -> list[str]:
+    """Warnings that name `Multilevel`, for one fit."""
+    sample, outcome, notes = fitted.data.sample, fitted.data.outcome, []
+    if outcome.is_binary and (np.abs(fitted.evaluation().estimate - 0.5) > 0.5 + 1e-12).any():
+        notes.append(
+            "The outcome is 0 or 1, and this linear model puts some proportions outside 0 to 1. "
+            "eblup.Multilevel(formula, 'binomial') keeps them and their limits inside."
+        )
+    if sample.survey.psu is not None:
+        errors = fitted.unit_residuals()
+        errors = errors if fitted.data.precision is None else errors * fitted.data.precision**0.5
+        notes += cluster_notes(sample, outcome.used, errors, "eblup.Multilevel allows for them.")
+    return notes
 
 
 def cluster_notes(sample: Sample, used: Array, residuals: Array, remedy: str) -> list[str]:
@@ -32,14 +48,4 @@ def cluster_notes(sample: Sample, used: Array, residuals: Array, remedy: str) ->
     return [
         f"The PSUs matter: they hold {share:.0%} of the variance within areas, a design effect of "
         f"{effect:.1f}. This model ignores them, so its intervals may be too short. {remedy}"
-    ]
-
-
-def range_notes(means: Array) -> list[str]:
-    """A warning if some estimated proportions are impossible."""
-    if not ((means < -1e-12) | (means > 1 + 1e-12)).any():
-        return []
-    return [
-        "The outcome is 0 or 1, and this linear model puts some proportions outside 0 to 1. "
-        "eblup.Multilevel(formula, 'binomial') keeps them and their limits inside."
     ]

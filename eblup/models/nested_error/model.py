@@ -16,6 +16,7 @@ from eblup.kernels.unit_statistics import Statistics
 from eblup.models.core.model import Model, ModelPlan, Subsets, Use, converged
 from eblup.models.core.unit_data import UnitData
 from eblup.models.nested_error import kernel
+from eblup.models.nested_error.advice import advice
 from eblup.models.nested_error.fitted import FittedNestedError
 from eblup.models.nested_error.weighted import FittedWeighted
 from eblup.models.nested_error.weights import WeightedData
@@ -85,7 +86,14 @@ class NestedError(Model):
             check_ignored_weights(
                 sample, data.outcome, lambda: sample.totals.once(fit, fit).unit_residuals()
             )
-        return ModelPlan.of(fit, sample, data.outcome, target)
+
+        def advised(totals: Totals) -> FittedNestedError:
+            fitted = totals.once(fit, fit)
+            if totals is sample.totals and sample.checked and fitted.converged[0]:
+                sample.notes += advice(fitted)
+            return fitted
+
+        return ModelPlan.of(advised, sample, data.outcome, target)
 
     def _fitter(self, data: UnitData) -> Callable[[Totals], FittedNestedError]:
         method, interval = self.method, self.interval

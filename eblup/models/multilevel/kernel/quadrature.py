@@ -16,12 +16,14 @@ import numpy as np
 
 from eblup.kernels.batching import Array
 from eblup.kernels.settings import kernel_settings
+from eblup.kernels.threads import in_threads
 from eblup.models.multilevel.kernel.families import Family
 from eblup.models.multilevel.kernel.links import hermite
 
+_BLOCK = 48 * 1024  # rows times nodes
 _MOST_STEPS = 60
 # Newton's method squares the error, so a step of this many standard deviations is the last.
-_LAST_STEP = 1e-2
+_LAST_STEP = 5e-2
 
 
 class Rows(NamedTuple):
@@ -52,21 +54,48 @@ class Integrals(NamedTuple):
 class Integrator:
     """The integrals of groups that have these `counts` of rows, by a rule of so many `nodes`.
 
-    JAX differentiates the density. The sums over groups are NumPy's, which takes a fifth of the
-    time for them.
+    JAX differentiates the density. The sums over groups are NumPy's, and go in blocks that fit the
+    processor's cache, which together takes a quarter of the time of one JAX function.
     """
 
     def __init__(self, family: Family, rows: Rows, counts: Array, nodes: int) -> None:
+        self._blocks: list[tuple[slice, slice, _Block]] = []
+        ends, first = counts.cumsum(), 0
+        room = max(_BLOCK // max(nodes, 4) // 1024, 1) * 1024
+        while first < len(counts):
+            start = ends[first] - counts[first]
+            last = max(int(np.searchsorted(ends, start + room, "right")), first + 1)
+            own, groups = slice(start, ends[last - 1]), slice(first, last)
+            block = _Block(family, Rows(*(values[own] for values in rows)), counts[groups], nodes)
+            self._blocks.append((own, groups, block))
+            first = last
+
+    def __call__(self, eta: Array, sigma: float, d: float, start: Array) -> Integrals:
+        """At η, the effect's σ and the family's d, seeking the modes from a `start`."""
+
+        def integrate(item: tuple[slice, slice, _Block]) -> Integrals:
+            rows, groups, block = item
+            with kernel_settings(), np.errstate(all="ignore"):
+                return block.integrate(eta[rows], sigma, d, start[groups])
+
+        if len(self._blocks) == 1:
+            return integrate(self._blocks[0])
+        return Integrals(
+            *map(np.concatenate, zip(*in_threads(integrate, self._blocks), strict=True))
+        )
+
+
+class _Block:
+    def __init__(self, family: Family, rows: Rows, counts: Array, nodes: int) -> None:
         self.family, self.counts, self.nodes = family, counts, nodes
         self.starts, self.width = counts.cumsum() - counts, int(counts.sum())
-        spare = _bucket(self.width) - self.width
-        self._counts = np.append(counts[:-1], counts[-1] + spare)
+        self.spare = _bucket(self.width) - self.width
+        self._counts = np.append(counts[:-1], counts[-1] + self.spare)
         with kernel_settings():
-            self._rows = [jnp.asarray(np.pad(values, (0, spare), mode="edge")) for values in rows]
+            self._rows = [jnp.asarray(np.pad(v, (0, self.spare), mode="edge")) for v in rows]
 
-    def __call__(self, eta: Array, sigma: Array, d: float, start: Array) -> Integrals:
-        """At η, each group's σ and the family's d, seeking the modes from a `start`."""
-        eta = np.concatenate([eta, np.zeros(self._counts[-1] - self.counts[-1])])
+    def integrate(self, eta: Array, sigma: float, d: float, start: Array) -> Integrals:
+        eta = np.concatenate([eta, np.zeros(self.spare)])
 
         def derivatives(z: Array, first: int) -> list[Array]:
             at = np.repeat(sigma * z, self._counts, axis=-1)
@@ -78,12 +107,12 @@ class Integrator:
             s, w = map(self._total, derivatives(z, 1))
             return sigma * s - z, 1 + sigma**2 * np.maximum(w, 0)
 
-        with kernel_settings():
-            longest = None if self.family.link.linear else 2 / (np.abs(sigma) + 1e-300)
-            mode, precision = _mode(slope_and_precision, start, longest)
-            scale, (nodes, weights) = precision**-0.5, hermite(self.nodes)
-            z = mode + scale * nodes[:, None]
-            value, s, w = derivatives(z, 0)
+        if self.family.link.linear:
+            return self._normal(sigma, *derivatives(0 * start, 0))
+        mode, precision = _mode(slope_and_precision, start, 2 / (sigma + 1e-300))
+        scale, (nodes, weights) = precision**-0.5, hermite(self.nodes)
+        z = mode + scale * nodes[:, None]
+        value, s, w = derivatives(z, 0)
         heights = self._total(value) - z**2 / 2 + (nodes**2 / 2 + np.log(weights))[:, None]
         top = heights.max(axis=0)
         mass = np.exp(heights - top)
@@ -94,20 +123,28 @@ class Integrator:
 
         together, centre = self._total(s), mean(z)
         together, gap = together - mean(together), z - centre
-        spread = np.sqrt(mean(together**2))
-        contrast = chance * together / np.where(spread > 0, spread, np.inf)
-        by_row = np.repeat(chance, self.counts, axis=1)
-        return Integrals(
-            mean(s, by_row),
-            mean(w, by_row),
-            mean(s, np.repeat(contrast, self.counts, axis=1)),
-            top + np.log(mass.sum(axis=0) * scale),
-            mode,
-            centre,
-            mean(gap**2),
-            mean(gap**2 * gap),
-            mean(gap * together),
-        )
+        variance, by_row = mean(gap**2), np.repeat(chance, self.counts, axis=1)
+        shared = mean(s, np.repeat(chance * together, self.counts, axis=1))
+        s, w, spread = mean(s, by_row), mean(w, by_row), mean(together**2)
+        # By parts, `E S = E z/σ` and `Σ E W − var S = (1 − var z)/σ²`. A large group's left sides
+        # are small differences, so it takes the right sides in proportion to its information.
+        score, weight = self._total(s), np.maximum(self._total(w), 0)
+        kept = 1 / (1 + sigma**2 * weight)
+        s += w * np.repeat(sigma * kept * (centre - sigma * score), self.counts)
+        wanted = np.maximum(weight * (1 - kept) + kept * (spread - weight * (1 - variance)), 0)
+        shared *= np.repeat(np.sqrt(wanted) / np.where(spread > 0, spread, np.inf), self.counts)
+        height, third = top + np.log(mass.sum(axis=0) * scale), mean(gap**2 * gap)
+        return Integrals(s, w, shared, height, mode, centre, variance, third, mean(gap * together))
+
+    def _normal(self, sigma: float, value: Array, s: Array, w: Array) -> Integrals:
+        """The log density is quadratic, so its derivatives at z = 0 give the integrals exactly."""
+        score, weight = self._total(s), self._total(w)
+        variance = 1 / (1 + sigma**2 * weight)
+        mean, sd = sigma * score * variance, np.sqrt(variance)
+        height = self._total(value) + sigma * score * mean / 2 + np.log(sd)
+        moved, spread = (w * np.repeat(sigma * v, self.counts) for v in (mean, sd))
+        slope = -sigma * weight * variance
+        return Integrals(s - moved, w, spread, height, mean, mean, variance, 0 * mean, slope)
 
     def _total(self, values: Array) -> Array:
         if len(self.counts) == self.width:
@@ -132,18 +169,13 @@ def _derivatives(family: Family, first: int) -> Callable[..., Any]:
 
 
 def _mode(
-    function: Callable[[Array], tuple[Array, Array]], z: Array, longest: Array | None
+    function: Callable[[Array], tuple[Array, Array]], z: Array, longest: float
 ) -> tuple[Array, Array]:
-    """Newton's method in every group. A step that leaves the root's bracket is a bisection.
-
-    With no `longest` step the function is linear, and one step is exact.
-    """
+    """Newton's method in every group. A step that leaves the root's bracket is a bisection."""
     low, high = np.full_like(z, -np.inf), np.full_like(z, np.inf)
     for _ in range(_MOST_STEPS):
         slope, precision = function(z)
         low, high = np.where(slope > 0, z, low), np.where(slope > 0, high, z)
-        if longest is None:
-            return z + slope / precision, precision
         new = z + np.clip(slope / precision, -longest, longest)
         z, before = np.where((new >= low) & (new <= high), new, (low + high) / 2), z
         if not (np.abs(z - before) * np.sqrt(precision)).max() > _LAST_STEP:
@@ -152,7 +184,6 @@ def _mode(
 
 
 def _bucket(count: int) -> int:
-    """Small problems share a few compilations, and large ones waste at most an eighth."""
-    power = 1 << max(count - 1, 255).bit_length()
-    step = power if power <= 1024 else power // 16 if power > 16_384 else power // 4
+    """Problems share a few shapes, each of which costs a compilation."""
+    step = 512 if count <= 512 else 1024 if count <= _BLOCK // 4 else 1 << count.bit_length() - 3
     return -(-count // step) * step
