@@ -18,7 +18,7 @@ from design_based.inputs.table import Array
 _KNOTS = (0.3, 0.7, 0.93)
 # The prior standard deviations of η, over the sample, that a set of terms may have.
 _SCALES = np.geomspace(0.03, 3, 13)
-_BAYES_FACTOR = float(__import__("os").environ.get("BF", 20))
+_BAYES_FACTOR = 20
 _MOST_CURVES = 30
 
 

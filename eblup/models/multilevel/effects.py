@@ -75,14 +75,14 @@ def read_effects(
 class Placed(NamedTuple):
     """An effect's `ids` for the population's levels, and for the `sampled` rows.
 
-    An id is a level of the sample, one of the `new` levels after those, or `POOLED`. `share` is
-    the variance of the mean pooled effect in each area, over that of one effect.
+    An id is a level of the sample, one of the `new` levels after those, or `POOLED`. Where the
+    population has no labels, `share` stands in for `PopulationLevels.share`.
     """
 
     ids: Array
     sampled: Array
     new: int
-    share: Array
+    share: Array | None = None
 
 
 class PopulationLevels:
@@ -128,10 +128,14 @@ class PopulationLevels:
         large = np.bincount(level, size)[level] >= _LARGE * rows.area_sizes[area]
         new = np.unique(level[large & (ids[level] == POOLED)])
         ids[new] = effect.levels + np.arange(len(new))
-        size = size * (ids[level] == POOLED)
-        total, squares = (np.bincount(area, v, len(rows.levels)) for v in (size, size**2))
-        share = squares / np.maximum(total, 1e-150) ** 2
-        return Placed(ids, np.where(found >= 0, ids[found], POOLED), len(new), share)
+        return Placed(ids, np.where(found >= 0, ids[found], POOLED), len(new))
+
+    def share(self, mass: Array) -> Array:
+        """The variance of each area's mean pooled effect over that of one, from their mass."""
+        home = np.zeros(len(self._keys), dtype=np.intp)
+        home[self._level] = self._rows.area
+        total, squares = (np.bincount(home, v, len(self._rows.levels)) for v in (mass, mass**2))
+        return squares / np.maximum(total, 1e-150) ** 2
 
     def _key(self, area: Array, codes: list[Array]) -> Array:
         shape = (len(self._rows.levels), *map(len, self._labels))

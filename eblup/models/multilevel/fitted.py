@@ -32,8 +32,9 @@ class Target:
     """The totals of the unobserved units, as a function of β and of the effects that they have."""
 
     def __init__(self, data: Data, remainder: Remainder, conditional: Conditional) -> None:
+        beta, variances = conditional.mode.latent[: conditional.p], conditional.theta**2
         bins = remainder.bins(
-            data, conditional.mode.latent[: conditional.p], conditional.covariance
+            data, beta, conditional.covariance, variances[: len(data.effects)].sum()
         )
         self.levels, self.inner = [effect.levels for effect in data.effects], data.inner
         self.ids = [np.unique(ids[ids != POOLED]) for ids in bins.columns.T]

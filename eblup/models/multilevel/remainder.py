@@ -11,16 +11,13 @@ from design_based.inputs.streamed import condensed
 from design_based.inputs.table import Array, Table, column_names
 from design_based.rows.held import HeldRows
 from design_based.sample import Outcome, Sample
-from design_based.totals import ratio
 from eblup.models.core.census import Census, merged
+from eblup.models.multilevel.binning import Binning
 from eblup.models.multilevel.data import Data
 from eblup.models.multilevel.effects import Effect, Placed, PopulationLevels
 from eblup.models.multilevel.kernel.families import Binomial
 from eblup.models.multilevel.kernel.prediction import POOLED, Bins
 
-# A bin spans this much of η, and of its standard error. Standing in for its units by a normal
-# distribution with their mean and variance then moves their mean by about a thousandth of it.
-_WIDTH = 0.75
 # Areas of unknown size are taken to be this large.
 _ENDLESS = 1e13
 
@@ -81,65 +78,54 @@ class Remainder:
         first = Placed(ids, area.code, len(new), np.zeros(len(ids)))
         return [(None, first), *map(self._place, self.data.effects[1:])]
 
-    def bins(self, data: Data, beta: Array, covariance: Array) -> Bins:
-        """For an estimate of β, in the engine's terms. Its `columns` are the effects' ids."""
-        keys, p = 3 + len(self.placed), len(beta)
-        root = np.linalg.cholesky(covariance)
-
-        def frame(area: Array, ids: list[Array], x: Array, size: Array, squares: Array) -> Array:
-            x = data.columns(x, area)
-            if data.family.link.linear:
-                step = kind = second = np.zeros(len(area))
-            else:
-                eta, error = np.einsum("np,p->n", x, beta), ((root.T @ x.T) ** 2).sum(axis=0)
-                step, kind = np.floor(eta / _WIDTH), np.floor(np.sqrt(error) / _WIDTH)
-                second = size * (eta**2 + error)
-            return np.array([area, step, kind, *ids, size, squares, second, *(x.T * size)]).T
+    def bins(self, data: Data, beta: Array, covariance: Array, variance: float) -> Bins:
+        """For an estimate of β and the effects' whole `variance`. Its `columns` hold their ids."""
+        binning = Binning(data, beta, np.linalg.cholesky(covariance), 3 + len(self.placed))
+        masses = [np.zeros(len(placed.ids)) for _, placed in self.placed]
+        columns = [c for levels, _ in self.placed if levels for c in levels.effect.columns]
 
         def frames() -> Iterator[pd.DataFrame]:
-            columns = [c for levels, _ in self.placed if levels for c in levels.effect.columns]
             for block in self.census.blocks([*columns, *column_names(self.column)], self._read):
                 assert block.extra is not None
-                *ids, size, squares = block.extra.T
-                yield pd.DataFrame(frame(block.area, ids, block.x, size, squares))
+                levels, (size, squares) = block.extra.T[:-2].astype(np.intp), block.extra.T[-2:]
+                x = data.columns(block.x, block.area)
+                # A level's effect moves a total as far as it moves the means of its units.
+                first, second = data.family.link.moments(
+                    (x @ beta)[:, None], np.full((1, 1), min(variance, 4) + 0.01)
+                )
+                moved = (
+                    size
+                    if data.family.link.linear
+                    else size * np.sqrt(np.abs(second - first**2))[:, 0]
+                )
+                for mass, own in zip(masses[1:], levels[1:], strict=True):
+                    np.add.at(mass, own, moved)
+                ids = [
+                    placed.ids[own] for (_, placed), own in zip(self.placed, levels, strict=True)
+                ]
+                yield binning.frame(block.area, ids, x, size, squares)
 
+        whole = condensed(frames(), lambda rows: merged(rows, binning.keys))
         sampled = [placed.sampled for _, placed in self.placed]
-        seen = frame(self.area, sampled, self.census.covariates.units, data.size, data.size**2)
-        whole = condensed(frames(), lambda rows: merged(rows, keys))
-        # The sample's sums go beside the population's, in columns of their own.
-        seen = merged(pd.DataFrame(seen), keys).set_axis([*range(keys), *range(-3 - p, 0)], axis=1)
-        both = merged(pd.concat([whole, seen], ignore_index=True).fillna(0.0), keys).to_numpy()
-        both = both[both[:, keys] > 0]
-        area, ids = both[:, 0].astype(np.intp), both[:, 3:keys].astype(np.intp)
-        every, taken = np.split(both[:, keys:], 2, axis=1)
-        left = every - taken * self.known
-        size = np.where(left[:, 0] > 1e-9 * every[:, 0], left[:, 0], 0.0)
-        # Where the sample's units are not quite the population's, what is left may have no meaning.
-        place = ratio(left[:, 3:] @ beta, size) / _WIDTH - both[:, 1]
-        sound = size > 0 if data.family.link.linear else np.abs(place - 0.5) < 0.5 + 1e-6
-        means = np.where(sound[:, None], left, every)
-        means = means / means[:, :1]
-        # Then too an area's bins may hold more or fewer than are left of it.
-        size = np.where(np.bincount(area, size)[area] > 0, size, every[:, 0])
-        size = size * self.predicted[area] / np.bincount(area, size)[area]
-        x = means[:, 3:]
-        spread = np.maximum(means[:, 2] - (x @ beta) ** 2 - ((x @ root) ** 2).sum(axis=1), 0)
-        share = np.column_stack([placed.share[area] for _, placed in self.placed])
+        seen = binning.frame(self.area, sampled, data.x, data.size * self.known, 0 * data.size)
+        bins = binning.less(whole, merged(seen, binning.keys))
+        # Where the sample's units are not quite the population's, too many or too few are left.
+        size = bins.size * self.predicted[bins.area] / np.bincount(bins.area, bins.size)[bins.area]
         # What is left of a cell is one row, and what is left of the units is like the others.
-        squares = size * np.minimum(
-            every[:, 1] / every[:, 0], size if self._rows_are_cells else np.inf
-        )
-        bins = Bins(area, size, squares, x, spread, ids, share)
+        squares = size * np.minimum(bins.squares, size if self._rows_are_cells else np.inf)
+        shares = [
+            placed.share if levels is None else levels.share(mass * (placed.ids == POOLED))
+            for (levels, placed), mass in zip(self.placed, masses, strict=True)
+        ]
+        bins = bins._replace(size=size, squares=squares, share=np.array(shares).T[bins.area])
         return Bins(*(values[size > 0] for values in bins))
 
     def _read(self, part: HeldRows) -> Array:
-        """Each row's ids, its size, and the sum of the squared sizes of what varies on its own."""
-        ids = [
-            placed.ids[levels.of(part) if levels else part.area] for levels, placed in self.placed
-        ]
+        """Each row's levels, its size, and the sum of the squared sizes of what varies alone."""
+        found = [levels.of(part) if levels else part.area for levels, _ in self.placed]
         each = 1.0 if self.column is None else self._exposures(part.table)[:, 0]
         size = part.size * each
-        return np.array([*ids, size, size * (size if self._rows_are_cells else each)]).T
+        return np.array([*found, size, size * (size if self._rows_are_cells else each)]).T
 
     def _exposures(self, table: Table) -> Array:
         values = table.numbers(str(self.column))

@@ -93,7 +93,7 @@ def separation_notes(data: Data, fit: Conditional) -> list[str]:
     names = [name for name, move in zip(data.names, moves, strict=True) if move > moves.max() / 3]
     held = "its prior" if data.method == "bayes" else "a slight penalty"
     return [
-        f"The outcome is separated, or nearly so, by {listing(names)}: some of the units that these "
+        f"The outcome is separated, or nearly so, by {listing(names)}: some units that these "
         f"terms mark never have it, or always do. So {held} alone keeps such a coefficient finite, "
         "and estimates that lean on it are doubtful. Merge rare categories, or drop the term."
     ]

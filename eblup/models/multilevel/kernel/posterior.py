@@ -16,7 +16,7 @@ from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel.laplace import Mode, Surface
 
 _NUDGE = 1e-3
-# The expansions hold for moderate variances and skewness, so they are faded out beyond these.
+# The expansions hold for moderate variances and skewness, so they are held within these.
 _WIDEST, _MOST_SKEW = 8.0, 1.2
 
 
@@ -59,9 +59,7 @@ class Conditional:
     def draw(self, random: np.random.Generator, count: int, groups: Array) -> tuple[Array, ...]:
         """β, the outer effects and the inner ones of some `groups`, with a column for each draw."""
         information, found, p = self.information, self.mode.point.integrals, self.p
-        moved = np.zeros((p, count))
-        if not self.beta_known:
-            moved = np.linalg.cholesky(self.covariance) @ balanced(random, p, count)
+        moved = np.zeros((p, count)) if self.beta_known else balanced(random, p, count)
         z = information.factor.draw(balanced(random, len(self.sigma), count))
         own = balanced(random, len(groups), count)
         sd = np.sqrt(found.variance[groups])
@@ -69,16 +67,44 @@ class Conditional:
             spread = np.sqrt(self._inverse.diagonal())[:, None]
             z = spread * _skewed(z / spread, self._third_cumulants[:, None] / spread**3)
             own = _skewed(own, (found.third[groups] / sd**3)[:, None])
+            if not self.beta_known:
+                moved = _skewed(moved, self._beta_skewness[:, None])
+        moved = moved if self.beta_known else self._root @ moved
         latent = self.mean[:, None] + np.vstack([moved, z - information.carry @ moved])
         # The inner effect makes up for a part of what the rest adds to its group's η.
         gap, (x, outer) = latent - self.mode.point.latent[:, None], self._group_design
         added = x[:, groups].T @ gap[:p] + outer[groups] @ gap[p:]
-        inner = found.mean[groups, None] + found.slope[groups, None] * added + sd[:, None] * own
-        return latent[:p], self.sigma[:, None] * latent[p:], self.theta[self.nesting.inner] * inner
+        sigma, sd = self.theta[self.nesting.inner], sd[:, None]
+        # Adding to η tilts z's density, so its third cumulant bends its mean and scales its spread.
+        tilt = added / sigma if sigma else 0 * added
+        bend = np.clip(found.third[groups, None] / sd**2 * tilt, -1, 1)
+        inner = found.mean[groups, None] + found.slope[groups, None] * added
+        inner += sd**2 * tilt * bend / 2 + sd * np.exp(bend / 2) * own
+        return latent[:p], self.sigma[:, None] * latent[p:], sigma * inner
 
     @cached_property
     def _inverse(self) -> sparse.csr_array:
         return self.information.factor.inverse()
+
+    @cached_property
+    def _root(self) -> Array:
+        """Of β's covariance. Its first column moves the overall level, which is the most skewed."""
+        root = np.linalg.cholesky(self.covariance)
+        level = self.information.schur @ self.surface.x.mean(axis=1) @ root
+        return root @ np.linalg.qr(level[:, None], mode="complete")[0]
+
+    @cached_property
+    def _moves(self) -> tuple[Array, Array]:
+        """What each column of that root does to the η of the rows and of the groups."""
+        (group_x, group_z), carry = self._group_design, self.information.carry
+        x = self.surface.x - np.repeat((self._cell_design @ carry).T, self.problem.counts, axis=1)
+        return self._root.T @ x, self._root.T @ (group_x - (group_z @ carry).T)
+
+    @property
+    def _beta_skewness(self) -> Array:
+        (own, of_group), (rows, groups) = self._third_derivatives, self._moves
+        shared = self.problem.by_group(self.problem.by_cell(of_group - own))
+        return (rows**2 * rows) @ own + (groups**2 * groups) @ shared
 
     @cached_property
     def _cell_design(self) -> sparse.csr_array:
@@ -112,14 +138,12 @@ class Conditional:
     @cached_property
     def _pull(self) -> Array:
         """The gradient of `−log|H|/2` in (β, z)."""
-        problem, (group_x, group_z), cell_z = self.problem, self._group_design, self._cell_design
+        problem, group_z, cell_z = self.problem, self._group_design[1], self._cell_design
         of_rows = np.repeat(self._forms(cell_z), problem.counts)
         of_groups = self._forms(group_z)
         if not self.beta_known:
-            carry, root = self.information.carry, np.linalg.cholesky(self.covariance).T
-            x = self.surface.x - np.repeat((cell_z @ carry).T, problem.counts, axis=1)
-            of_rows = of_rows + ((root @ x) ** 2).sum(axis=0)
-            of_groups = of_groups + ((root @ (group_x - (group_z @ carry).T)) ** 2).sum(axis=0)
+            of_rows = of_rows + (self._moves[0] ** 2).sum(axis=0)
+            of_groups = of_groups + (self._moves[1] ** 2).sum(axis=0)
         of_rows, of_groups = (v / np.hypot(1, v / _WIDEST) for v in (of_rows, of_groups))
         of_groups, (own, of_group) = (
             np.repeat(of_groups, problem.group_counts),
@@ -146,6 +170,6 @@ def balanced(random: np.random.Generator, rows: int, count: int) -> Array:
 
 def _skewed(z: Array, skewness: Array) -> Array:
     """Standard normal draws given a skewness, by Wilson and Hilferty's cube. Mean 0, variance 1."""
-    a = _MOST_SKEW * np.tanh(skewness / _MOST_SKEW) / 6
+    a = np.clip(skewness, -_MOST_SKEW, _MOST_SKEW) / 6
     scale = np.sqrt(1 + 4 * a**2 + 5 * a**4 / 3)
     return (z * (1 + a * z * (1 + a * z / 3)) - a) / scale

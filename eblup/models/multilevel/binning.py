@@ -1,0 +1,60 @@
+"""Units merged into bins of nearly one prediction, and the sample taken out of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from design_based.inputs.table import Array
+from design_based.totals import ratio
+from eblup.models.core.census import merged
+from eblup.models.multilevel.data import Data
+from eblup.models.multilevel.kernel.prediction import Bins
+
+# A bin spans this much of η, and of its standard error. A normal distribution with the mean and
+# variance of its units' η stands in for them.
+_WIDTH = 0.75
+
+
+class Binning(NamedTuple):
+    """Bins for an estimate of β whose covariance has this `root`.
+
+    A frame's first `keys` columns are the area, the step of η, that of its standard error, and the
+    effects' ids. The sums of the size, its squares, η² and x follow.
+    """
+
+    data: Data
+    beta: Array
+    root: Array
+    keys: int
+
+    def frame(
+        self, area: Array, ids: list[Array], x: Array, size: Array, squares: Array
+    ) -> pd.DataFrame:
+        """A row for each unit. Under a linear link only the mean x matters, so η has one step."""
+        step = kind = second = np.zeros(len(area))
+        if not self.data.family.link.linear:
+            eta, error = x @ self.beta, ((self.root.T @ x.T) ** 2).sum(axis=0)
+            step, kind = np.floor(eta / _WIDTH), np.floor(np.sqrt(error) / _WIDTH)
+            second = size * (eta**2 + error)
+        columns = np.array([area, step, kind, *ids, size, squares, second, *(x.T * size)])
+        return pd.DataFrame(columns.T, copy=False)
+
+    def less(self, whole: pd.DataFrame, seen: pd.DataFrame) -> Bins:
+        """The population's bins without the sample's. `squares` is per unit of size."""
+        keys, width = self.keys, whole.shape[1]
+        seen = seen.set_axis([*range(keys), *range(width, 2 * width - keys)], axis=1)
+        both = merged(pd.concat([whole, seen], ignore_index=True).fillna(0.0), keys).to_numpy()
+        both = both[both[:, keys] > 0]
+        area, ids = both[:, 0].astype(np.intp), both[:, 3:keys].astype(np.intp)
+        every, taken = np.split(both[:, keys:], 2, axis=1)
+        left = every - taken
+        size = np.where(left[:, 0] > 1e-9 * every[:, 0], left[:, 0], 0.0)
+        # Where the sample's units are not quite the population's, what is left may have no meaning.
+        place = ratio(left[:, 3:] @ self.beta, size) / _WIDTH - both[:, 1]
+        sound = size > 0 if self.data.family.link.linear else np.abs(place - 0.5) < 0.5 + 1e-6
+        means = np.where(sound[:, None], left, every)
+        second, x = means[:, 2] / means[:, 0], means[:, 3:] / means[:, :1]
+        spread = np.maximum(second - (x @ self.beta) ** 2 - ((x @ self.root) ** 2).sum(axis=1), 0)
+        size = np.where(np.bincount(area, size)[area] > 0, size, every[:, 0])
+        return Bins(area, size, every[:, 1] / every[:, 0], x, spread, ids, 0.0 * ids)
