@@ -1,0 +1,104 @@
+"""Direct estimates as the rows of a multilevel model, with effects over a map and over time."""
+
+from typing import Any
+
+import numpy as np
+
+from design_based.errors import InputError
+from design_based.inputs.labels import combine
+from design_based.inputs.table import Array
+from design_based.totals import indicator, ratio
+from eblup.models.core.area_model import AreaRows
+from eblup.models.core.periods import error_correlations, places_in_time
+from eblup.models.core.residuals import area_level
+from eblup.models.multilevel.data import Data
+from eblup.models.multilevel.effects import Effect, map_structure
+from eblup.models.multilevel.kernel.families import Family
+from eblup.models.multilevel.kernel.posterior import Conditional
+from eblup.models.multilevel.kernel.prediction import POOLED, Bins
+from eblup.models.multilevel.kernel.structures import of_errors, over_time
+from eblup.models.multilevel.predicted import Predicted
+
+# Areas times the square of the periods.
+LARGEST_PANEL = 2_000_000
+
+
+class DirectRows(Predicted):
+    """Each row's true value is predicted, unless its direct estimate `y` is `exact`.
+
+    `worth` is its precision, its effective sample size or its exposure, as the family has it.
+    """
+
+    counted = False
+
+    def __init__(
+        self, family: Family, rows: AreaRows, y: Array, worth: Array, psi: Array, flags: dict[str, Array]
+    ) -> None:
+        self.family, self.rows, self.y, self.worth, self.psi = family, rows, y, worth, psi
+        exact = rows.sampled & (flags["fully_enumerated"] | flags["zero_variance"])
+        self.size, self.known, self.predicted = np.ones(len(y)), np.where(exact, y, 0.0), 1.0 - exact
+        self.area, self.means = np.flatnonzero(rows.sampled), rows.x @ np.linalg.inv(rows.basis.transform)
+        self.columns, self.flags = {"direct": y, "direct_variance": psi}, flags
+        self._ids: list[Array] = []
+
+    def data(self, method: str, neighbours: Any, time: str | None, correlation: Any, notes: list[str]) -> Data:
+        """The sampled rows, with an effect for the area and for whatever else is given."""
+        rows, panel, seen = self.rows, self.rows.panel, self.area
+        area, labels = (np.arange(len(self.y)), rows.labels) if panel is None else panel.areas
+        # The sampled areas come first, and the others are new levels.
+        order = np.argsort(np.bincount(area[seen], minlength=len(labels)) == 0, kind="stable")
+        effects = [self._effect("sigma2_u", np.argsort(order)[area])]
+        if effects[0].levels < 2:
+            raise InputError("Only one area has an estimate, so sigma2_u cannot be estimated.")
+        if neighbours is not None:
+            effects.append(self._effect("phi", area, map_structure(neighbours, labels, notes), len(labels)))
+        size = self.worth[seen]
+        if panel is not None:
+            period, count = panel.periods.codes, len(panel.periods.levels)
+            _check_panel(area[seen], len(labels), count)
+            places, remarks = places_in_time(panel.table, panel.time, panel.periods)
+            notes += remarks
+            # x is orthonormal over the sampled rows, so it spans the periods if it keeps their length.
+            sums = indicator(period[seen], count).T @ rows.x[seen]
+            if (sums**2).sum() < len(seen) * (1 - 1e-9):
+                effects.append(self._effect("sigma2_trend", period, over_time("random_walk", places, 1), count))
+            own = over_time(time or "ar1", places, len(labels))
+            effects.append(self._effect("sigma2_time", area * count + period, own, len(labels) * count))
+            if correlation is not None:
+                matrix = error_correlations(correlation, places)
+                errors, independent = of_errors(matrix, combine(area[seen])[0], period[seen])
+                code, loading = np.arange(len(seen)), size**-0.5
+                effects.append(Effect("", (), False, code, errors, len(seen), loading))
+                self._ids.append(np.full(len(area), POOLED))
+                size = size / independent
+        y = self.y[seen] * (size if self.family.counts else 1)
+        return Data(self.family, method, effects, rows.basis.names, self.means[seen], y, size)
+
+    def bins(self, data: Data, fit: Conditional) -> Bins:
+        rows = np.flatnonzero(self.predicted)
+        x, ids, ones = data.columns(self.means[rows], rows), np.array(self._ids).T[rows], np.ones(len(rows))
+        return Bins(rows, ones, ones, x, 0 * ones, ids, 0.0 * ids)
+
+    def summaries(self, data: Data, fit: Conditional, random: np.random.Generator) -> dict[str, Array]:
+        return area_level(self.rows.basis, self.rows.x, self.y, self.psi)
+
+    def _effect(self, name: str, ids: Array, structure: Any = None, count: int = 0) -> Effect:
+        self._ids.append(ids)
+        return Effect(name, (), False, ids[self.area], structure, count)
+
+
+def unit_variance(family: Family, y: Array, psi: Array) -> float:
+    """The variance of one unit that a family expects, averaged over the sampled areas."""
+    variances = y if family.link.ceiling == np.inf else y * (1 - y) + psi
+    precision = np.nan_to_num(ratio(1.0, psi, 0.0))
+    return float(np.nansum(precision * variances) / precision.sum())
+
+
+def _check_panel(sampled_area: Array, areas: int, periods: int) -> None:
+    if areas * periods**2 > LARGEST_PANEL:
+        raise InputError(
+            f"{areas:,} areas and {periods:,} periods are too many: the areas times the square of "
+            f"the periods may be up to {LARGEST_PANEL:,}. Keep the latest periods only."
+        )
+    if np.bincount(sampled_area).max() < 2:
+        raise InputError("Time effects need areas with estimates in 2 periods. Leave time= out.")

@@ -1,0 +1,79 @@
+"""Effects whose levels are correlated: over a map, over time, or as sampling errors are."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from eblup.kernels.batching import Array
+from eblup.models.multilevel.kernel.factor import Sparse
+
+# It lets an intrinsic precision be factored. The constraints take out the directions that it holds.
+_JITTER = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Levels z with the `precision` at a correlation ρ, and with `constraints @ z = 0`.
+
+    Only one that `has_rho` depends on ρ. One that is `known` has the standard deviation 1.
+    """
+
+    precision: Callable[[float], sparse.sparray]
+    constraints: sparse.csr_array | None = None
+    has_rho: bool = False
+    known: bool = False
+
+    def factor(self, rho: float) -> Sparse:
+        """Of the precision."""
+        return Sparse(self.precision(rho), self.constraints)
+
+
+def on_map(links: sparse.csr_array) -> Structure:
+    """The scaled intrinsic autoregression of BYM2 (Riebler et al. 2016; Freni-Sterrantino 2018).
+
+    Each connected part adds up to 0, and the geometric mean of its variances is 1. An island is
+    standard normal. Any link counts as a border, whatever its weight or direction.
+    """
+    borders = sparse.csr_array((links + links.T) > 0, dtype=float)
+    degree, part = borders.sum(axis=1), connected_components(borders, directed=False)[1]
+    linked = np.flatnonzero(degree)
+    rows = np.unique(part[linked], return_inverse=True)[1]
+    sums = sparse.csr_array((np.ones(len(linked)), (rows, linked)), (rows.max() + 1, len(part)))
+    plain = sparse.diags_array(np.where(degree > 0, degree + _JITTER, 1)) - borders
+    logs = np.log(Sparse(plain, sums).inverse().diagonal())
+    scale = np.exp(np.bincount(part, logs) / np.bincount(part))[part]
+    precision = sparse.diags_array(scale) @ plain
+    return Structure(lambda _: precision, sums)
+
+
+def over_time(kind: str, places: Array, series: int) -> Structure:
+    """So many independent series, each with a level for every period at these `places`.
+
+    An `"ar1"` series has variance 1. A `"random_walk"` has steps of variance 1, from 0 a step before
+    the first period.
+    """
+    lags, steps = np.abs(places[:, None] - places), places - places.min() + 1.0
+
+    def precision(rho: float) -> sparse.sparray:
+        covariance = rho**lags if kind == "ar1" else np.minimum(steps[:, None], steps)
+        return sparse.kron(sparse.eye_array(series), np.linalg.inv(covariance), format="csr")
+
+    return Structure(precision, has_rho=kind == "ar1")
+
+
+def of_errors(correlation: Array, area: Array, period: Array) -> tuple[Structure, float]:
+    """Rows' errors of variance 1, as an effect plus an independent part, whose variance is given.
+
+    `correlation` is that between an area's periods.
+    """
+    independent, periods = np.linalg.eigvalsh(correlation)[0] / 2, len(correlation)
+    row = np.full((area.max() + 1, periods), -1)
+    row[area, period] = np.arange(len(area))
+    both = (row[:, :, None] >= 0) & (row[:, None] >= 0)
+    blocks = np.where(both, correlation - independent * np.eye(periods), np.eye(periods))
+    a, s, t = np.nonzero(both)
+    precision = sparse.csr_array((np.linalg.inv(blocks)[both], (row[a, s], row[a, t])))
+    return Structure(lambda _: precision, known=True), float(independent)
