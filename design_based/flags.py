@@ -10,11 +10,13 @@ from design_based.inputs.table import Array
 _WARNINGS = {
     "one_psu": (
         "The sample lies in one PSU in {areas}, so its design variance cannot be estimated. "
-        "A model, or mse=Borrowed(), can give one."
+        "mse=Borrowed() gives one, or Borrowed(Jackknife()) from replicates. So does a model's "
+        "own MSE, unless smooth=False."
     ),
     "zero_variance": (
         "The sampling variance is 0 in {areas}, which a sample cannot establish. "
-        "Smooth the variances (eblup.smooth_variances) or use mse=Borrowed()."
+        "For a table of areas, smooth the variances (eblup.smooth_variances). From a survey, use "
+        "mse=Borrowed(), or Borrowed(Jackknife()), or a model's own MSE without smooth=False."
     ),
     "undefined_variance": (
         "The estimator has no derivative in {areas}, as with the root of 0, so it has no variance."
@@ -51,6 +53,11 @@ _WARNINGS = {
     ),
     "negative": (
         "The estimate is negative in {areas}, although no sampled value is. It was not clipped."
+    ),
+    "beyond_scale": (
+        "The regression passes the end of the arcsin scale in {areas}, so it cannot hold there. "
+        "The errors were widened, and may still be too small. Use covariates that level off, or "
+        "from a survey Multilevel with family='binomial'."
     ),
     "mse_uncorrected": (
         "A bias correction would have left no positive MSE in {areas}, so it was not applied there."

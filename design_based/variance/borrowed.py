@@ -10,18 +10,20 @@ from design_based.inputs.table import Array
 from design_based.plan import Plan
 from design_based.sample import Sample
 from design_based.totals import Stack, ratio
+from design_based.variance.exposure import Exposure
 from design_based.variance.method import Error, ErrorMethod, Mse, check_mse
 from design_based.variance.support import Support
 from design_based.variance.taylor import design_method
-from design_based.variance.variance_function import smooth
+from design_based.variance.variance_function import Term, smooth
 
 
 @dataclass(frozen=True)
 class Borrowed(ErrorMethod):
     """A design variance in which areas flagged `one_psu` or `zero_variance` borrow from others.
 
-    The other areas' variances of means are fitted by the curve `a n^b`, and such an area gets the
-    curve's value at its own sample size, with the flag `borrowed_variance`. The rest keep theirs.
+    The other areas' variances of means are fitted by the curve `a n^b`, times what each one's
+    weights, sampling fraction and clusters add. Such an area gets the curve's value for its own
+    sample, with the flag `borrowed_variance`. The rest keep theirs.
 
     Parameters
     ----------
@@ -58,11 +60,15 @@ class Borrowed(ErrorMethod):
         # A variance of 0 from several PSUs is an observation; leaving it out would bias the curve.
         raw = np.where(error.flags["zero_variance"], 0.0, error.mse)
         lends = (support.psus > 1) & ~np.isnan(raw) & ~error.flags["fully_enumerated"]
-        raw = ratio(raw, (support.shortfall if method.runs_low else 1.0) * scale**2, 0.0)
+        exposure = Exposure.of(sample, plan.used, stack)
+        effect = n * exposure.true[0] * scale**2
+        shown = n * exposure.shown[0] * scale**2 if method.runs_low else effect
+        raw, lends = ratio(raw, shown, 0.0), lends & (shown > 1e-12 * effect)
+        clusters = Term(exposure.take, 0.0, 1.0, doubted=True)
         mse, df, classes = error.mse, error.df, self._classes(sample)
         for code in np.unique(classes):
             weight = np.where(lends & (classes == code), support.df, 0.0)
-            curve = smooth(raw, n, weight) * scale**2
+            curve = smooth(raw, n, weight, [clusters]) * effect
             borrows = lacking & (classes == code) & (curve > 0)
             mse = np.where(borrows, curve, mse)
             df = np.where(borrows, weight.sum(axis=1, keepdims=True), df)

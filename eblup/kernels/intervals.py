@@ -67,7 +67,7 @@ def _one_sample(model: Hierarchy, z: float) -> Array:
         objective = given.log_likelihood[0, :, None] + (1 + z**2) / 4 * np.log(sigma2)
         objective = objective + block.sampled * (7 - z**2) / 4 * np.log(sigma2 + block.noise)
         objective[1:] += steps.cumsum(axis=0)
-        half = z * np.sqrt(sigma2 * np.maximum(1 - gamma, 0))
+        half = z * block.share * np.sqrt(sigma2 * np.maximum(1 - gamma, 0))
         parts.append([_at_peak(objective, centre + sign * half) for sign in (-1, 1)])
     return np.concatenate(parts, axis=1)
 

@@ -24,6 +24,7 @@ class Transform(ABC):
     """`domain` says in words which y it `admits`. By default the moments come by quadrature."""
 
     domain = "a number"
+    span = (-np.inf, np.inf)  # the t that stand for some y
 
     def admits(self, y: Array) -> Array:
         return np.isfinite(y)
@@ -201,6 +202,7 @@ class _AreaLog(Log):
 
 class _Arcsin(Transform):
     domain = "from 0 to 1"
+    span = (0.0, np.pi / 2)
 
     def admits(self, y: Array) -> Array:
         return (y >= 0) & (y <= 1 + 1e-12)
@@ -209,7 +211,7 @@ class _Arcsin(Transform):
         return np.arcsin(np.sqrt(np.minimum(y, 1)))
 
     def inverse(self, t: Array) -> Array:
-        return np.sin(np.clip(t, 0, np.pi / 2)) ** 2
+        return np.sin(np.clip(t, *self.span)) ** 2
 
     def stretch(self, y: Array) -> Array:
         return 4 * y * np.maximum(1 - y, 0)

@@ -60,3 +60,29 @@ def test_a_surveys_smoothed_variances_are_near_the_true_ones(binary):
     sample = Sample(survey, population)
     found = eblup.FayHerriot("y ~ 1", "moments").plan(sample, "mean")(sample.totals)
     assert_allclose(found.columns["direct_variance"][0], 0.16 / n, rtol=0.1)
+
+
+def test_sizes_psus_and_levels_join_the_gamma_regression():
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    rng, table = np.random.default_rng(1), noisy_variances()
+    n, k, mu = table["n"], table["n"] // rng.integers(1, 3, 40), rng.lognormal(size=40)
+    fraction = rng.uniform(0, 0.9, 40)
+    v = table["v"] * (1 - fraction) * (n / k) ** 0.5 * mu
+    table = table.assign(v=v, k=k, mu=mu, N=n / fraction)
+    x = np.column_stack([np.ones(40), np.log(n), np.log(n / k), np.log(mu)])
+    family, offset = families.Gamma(families.links.Log()), np.log1p(-fraction)
+    peer = GLM(v, x, family, offset=offset, var_weights=k - 1).fit(tol=1e-14)
+    found = eblup.smooth_variances(table, variance="v", n="n", size="N", psus="k", expected="mu")
+    assert_allclose(found, peer.fittedvalues, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "message"),
+    [("size", 3, "is below 'n'"), ("psus", 99, "from 1 to 'n'"), ("expected", 0, "floor")],
+)
+def test_refuses_impossible_sizes_psus_and_levels(option, value, message):
+    table = noisy_variances().assign(other=value)
+    with pytest.raises(db.InputError, match=message):
+        eblup.smooth_variances(table, variance="v", n="n", **{option: "other"})

@@ -165,6 +165,9 @@ class FittedBayes(Fitted):
         left, values, _ = np.linalg.svd(np.hstack([*(gap @ roots), spread]), full_matrices=False)
         return {"loadings": (left * values)[:, values > 1e-6 * values[0]]}
 
+    def unit_covariates(self) -> Array | None:
+        return self.base.unit_covariates()
+
     def simulation(self, member: int, seed: int) -> Simulation:
         raise refuse_bootstrap()
 
@@ -178,6 +181,7 @@ class FittedBayes(Fitted):
             _NODES,
             scale=scale * np.ones(len(observed)),
             observed=observed,
+            level=getattr(self.base, "level", np.ones((1, 1)))[0] * np.ones(len(observed)),
             origin=origin,
             transform=transform,
         )

@@ -47,6 +47,8 @@ class BayesFayHerriot(AreaModel):
     prior: Any = "flat"
     smooth: bool = True
 
+    _follows_level = True
+
     def __post_init__(self) -> None:
         split_formula(self.formula)
         Prior.of(self.prior)
@@ -58,8 +60,8 @@ class BayesFayHerriot(AreaModel):
 
     def _fitter(self, rows: AreaRows) -> Fitter:
         prior = Prior.of(self.prior)
-        return lambda y, psi, flags, from_survey: FittedBayes(
-            FittedFayHerriot(rows.basis, rows.x, y, psi, "moments", flags, from_survey), prior
+        return lambda y, psi, *about: FittedBayes(
+            FittedFayHerriot(rows.basis, rows.x, y, psi, "moments", *about), prior
         )
 
     if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from design_based.inputs.basis import Basis
 from design_based.inputs.formula import split_formula
 from design_based.inputs.table import Array
 from design_based.sample import Sample
+from design_based.totals import Totals
 from design_based.variance.method import NOT_COMPUTED, Mse
 from eblup.models.core.area_survey import DirectEstimates
 from eblup.models.core.area_table import AreaTable, area_basis, check_categories
@@ -23,7 +24,8 @@ from eblup.models.core.periods import Panel
 from eblup.models.core.results import ModelEstimates
 
 # From y and ψ, both (samples, areas); their flags; and whether they were made from a survey.
-Fitter = Callable[[Array, Array, dict[str, Array], bool], Fitted]
+# A model that `_follows_level` is then also given what smoothing found.
+Fitter = Callable[..., Fitted]
 
 
 class AreaRows(NamedTuple):
@@ -48,6 +50,7 @@ class AreaModel(Model):
 
     formula: str
     smooth: bool
+    _follows_level: ClassVar[bool] = False
 
     @abstractmethod
     def _fitter(self, rows: AreaRows) -> Fitter:
@@ -105,20 +108,21 @@ class AreaModel(Model):
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         left, right = split_formula(self.formula)
         population = sample.need_population(f"{type(self).__name__}.fit")
-        direct = DirectEstimates(sample, left, self.smooth, self._transform)
+        direct = DirectEstimates(sample, left, self.smooth, self._follows_level, self._transform)
         coding, x = population.coded(right)
         means = direct.means(sample.totals)[0]
         sampled = ~np.isnan(means)
         if coding.levels and not sampled.all():
             cells = population.cells(coding.side.columns[alias] for alias in coding.levels)
             check_categories(coding, cells.table, sampled[cells.area])
-        fitter = self._fitter(AreaRows.of(sample.areas, x, coding.names, means))
-        return ModelPlan.of(
-            lambda totals: fitter(*direct.with_variances(totals), True),
-            sample,
-            direct.outcome,
-            target,
-        )
+        rows = AreaRows.of(sample.areas, x, coding.names, means)
+        fitter = self._fitter(rows)
+
+        def fit(totals: Totals) -> Fitted:
+            *given, smoothed = direct.with_variances(totals, rows.x)
+            return fitter(*given, True, smoothed) if self._follows_level else fitter(*given, True)
+
+        return ModelPlan.of(fit, sample, direct.outcome, target)
 
     @property
     def _transform(self) -> str | None:

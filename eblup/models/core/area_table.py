@@ -117,7 +117,7 @@ def transform_remedy(name: str) -> str:
     """What to do about a direct estimate that a transform cannot take."""
     if name == "arcsin":
         return "The arcsin transform is for proportions; divide percentages by 100."
-    return f"The {name} transform cannot take that. For proportions, 'arcsin' admits 0 and 1."
+    return f"Use no transform in place of {name!r}. For proportions, 'arcsin' admits 0 and 1."
 
 
 def _transformed(

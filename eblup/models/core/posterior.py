@@ -125,13 +125,14 @@ class _Exact:
         model, stored, seen = self.model, self.stored, self.model.sampled[0]
         ratio = np.interp(random.uniform(size=count), stored["cdf"], stored["roots"]) ** 2
         sampled, scale = draw(model, ratio, random), stored["scale"][seen]
+        unit = (stored["scale"] * np.sqrt(stored.get("level", 1.0)))[seen]
         return _Drawn(
             sampled.value * stored["scale"],
             stored["origin"] + sampled.beta @ stored["transform"].T,
             np.column_stack([sampled.sigma2_u, sampled.sigma2_e]),
             stored["observed"][seen] * scale,
-            (model.means[0, seen, -1] - sampled.regression) * scale,
-            sampled.variance * scale**2,
+            (model.means[0, seen, -1] - sampled.regression) * unit,
+            sampled.variance * unit**2,
         )
 
 
@@ -176,7 +177,8 @@ def stored_posterior(
 ) -> Deferred:
     """The arrays that stand for one posterior, so that it needs the prior no longer.
 
-    `about` is each area's `scale` and `observed` ȳ, and the `origin` and `transform` of β.
+    `about` is each area's `scale` and `observed` ȳ, and the `origin` and `transform` of β. Its
+    `level` is that by whose root the model's rows were divided.
     """
 
     def compute() -> dict[str, Array]:

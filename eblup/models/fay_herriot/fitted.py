@@ -9,6 +9,7 @@ from design_based.errors import counted
 from design_based.inputs.basis import Basis
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation
+from design_based.variance.smoothing import Smoothed
 from eblup.kernels import intervals
 from eblup.kernels.posterior import Hierarchy
 from eblup.models.core.fitted import Draws, Parameters, Streams
@@ -17,12 +18,16 @@ from eblup.models.core.residuals import (
     area_residuals,
     cook_of_rows,
 )
-from eblup.models.fay_herriot import kernel
+from eblup.models.fay_herriot import kernel, surveyed
 
 
 @dataclass(eq=False)
 class FittedFayHerriot(FittedAreas):
-    """Fits to a batch of direct estimates `y` and variances `psi`, with `x` in the `basis`."""
+    """Fits to a batch of direct estimates `y` and variances `psi`, with `x` in the `basis`.
+
+    If ψ was `smoothed` from a survey, an area's effect has the variance `level · σ²_u`. The kernel
+    then sees each area divided by the root of its level.
+    """
 
     basis: Basis
     x: Array
@@ -31,6 +36,7 @@ class FittedFayHerriot(FittedAreas):
     method: str
     flags: dict[str, Array] = field(default_factory=dict)
     from_survey: bool = False
+    smoothed: Smoothed | None = None
     interval: str = "normal"
 
     component_names = ("sigma2_u",)
@@ -39,18 +45,32 @@ class FittedFayHerriot(FittedAreas):
     )
 
     def __post_init__(self) -> None:
-        self.fit = kernel.fit(self.x, self.y, self.psi, self.method)
-        self.components = self.fit.components
+        self.level = np.ones((1, 1)) if self.smoothed is None else self.smoothed.level
+        root = np.sqrt(self.level)
+        x = self.x if (root == 1).all() else self.x / root[:, :, None]
+        self._problem = x, self.y / root, self.psi / self.level
+        fit = kernel.fit(*self._problem, self.method)
+        estimate = np.where((self.psi == 0) & ~np.isnan(fit.estimate), self.y, fit.estimate * root)
+        self.fit = fit._replace(synthetic=fit.synthetic * root, estimate=estimate)
+        self.components = fit.components
 
     def evaluation(self) -> Evaluation:
         return self._evaluation(self.fit.estimate, self.fit.synthetic, self.fit.gamma)
 
     def mse_terms(self) -> dict[str, Array]:
-        return kernel.mse_terms(self.x, self.psi, self.fit)
+        g = kernel.mse_terms(*self._problem[::2], self.fit)
+        g = {name: term * self.level for name, term in g.items()}
+        return g | {"g4": self.fit.gamma**2 * np.nan_to_num(self._own_psi - self.psi)}
+
+    @property
+    def _own_psi(self) -> Array:
+        """The sampling variances as each area's own sample revises them."""
+        return self.psi if self.smoothed is None else self.psi * self.smoothed.own
 
     def parameters(self) -> Parameters:
         fit, transform = self.fit, self.basis.transform
-        llf = kernel.log_likelihood(self.x, self.y, self.psi, fit)
+        llf = kernel.log_likelihood(*self._problem, fit)
+        llf -= float((fit.in_fit * np.log(self.level))[0].sum()) / 2
         left_out = int((~np.isnan(self.y[0]) & ~fit.in_fit[0]).sum())
         note = (
             f"With the {counted(left_out, 'area')} whose sampling variance is 0, sigma2_u falls to "
@@ -63,13 +83,17 @@ class FittedFayHerriot(FittedAreas):
 
     def residuals(self) -> dict[str, Array]:
         fit, y, psi = self.fit, self.y[0], self.psi[0]
-        variance = np.where(fit.in_fit[0], self.components.theta[0, 0] + psi, np.nan)
+        variance = np.where(fit.in_fit[0], self.effect_variance()[0] + psi, np.nan)
         found = area_residuals(
             y - fit.synthetic[0], fit.synthetic[0], variance, self.x, fit.beta_covariance
         )
         leverage = (found["loadings"] ** 2).sum(axis=1)
         found["cook"] = cook_of_rows(found["residual"] ** 2 / variance / self.x.shape[1], leverage)
-        return found | self._area_level()
+        return found | self._area_level() | ({"level": self.level[0]} if self.smoothed else {})
+
+    def effect_variance(self) -> Array:
+        """The variance of each area's effect."""
+        return np.asarray(self.components.theta * self.level)
 
     def error_covariance(self) -> dict[str, Array]:
         fit = self.fit
@@ -84,11 +108,12 @@ class FittedFayHerriot(FittedAreas):
         self, member: int, count: int, streams: Streams, mean: Array | float
     ) -> tuple[Array, "FittedFayHerriot"]:
         """True values about a `mean`, and the fits to direct estimates of them."""
-        shape, psi = (count, len(self.x)), self.psi[member]
-        truth = mean + np.sqrt(self.components.theta[member, 0]) * streams[0].standard_normal(shape)
-        y = truth + np.sqrt(psi) * streams[1].standard_normal(shape)
-        psi = np.broadcast_to(psi, shape)
-        return truth, FittedFayHerriot(self.basis, self.x, y, psi, self.method)
+        shape, effect = (count, len(self.x)), self.effect_variance()
+        truth = mean + np.sqrt(effect[member]) * streams[0].standard_normal(shape)
+        y = truth + np.sqrt(self._own_psi[member]) * streams[1].standard_normal(shape)
+        psi = np.broadcast_to(self.psi[member], shape)
+        smoothed = self.smoothed and self.smoothed.members(np.full(count, member))
+        return truth, FittedFayHerriot(self.basis, self.x, y, psi, self.method, smoothed=smoothed)
 
     def limits(self, level: float) -> Array:
         found = np.full((2, *self.y.shape), np.nan)
@@ -98,11 +123,20 @@ class FittedFayHerriot(FittedAreas):
         usable = self.components.converged & ~self._falsely_exact().any(axis=1) & ~self.degenerate()
         if self.interval == "yoshimori_lahiri" and usable.any():
             found[:, usable] = intervals.yoshimori_lahiri(self.hierarchy().members(usable), level)
-        usable &= intervals.uncertain(self.components) & np.isnan(found[0]).any(axis=1)
+        usable &= np.isnan(found[0]).any(axis=1)
+        if self.smoothed is None:
+            usable &= intervals.uncertain(self.components)
         if usable.any():
-            posterior = intervals.under_jeffreys(self.hierarchy().members(usable), level)
+            posterior = self._posterior_limits(usable, level)
             found[:, usable] = np.where(np.isnan(found[:, usable]), posterior, found[:, usable])
         return found
+
+    def _posterior_limits(self, members: Array, level: float) -> Array:
+        model = self.hierarchy().members(members)
+        if self.smoothed is None:
+            return intervals.under_jeffreys(model, level)
+        smoothed = self.smoothed.members(members)
+        return surveyed.limits(model, smoothed, self.fit.gamma[members], level)
 
     def normal_limits(self, mse: Array, level: float) -> Array:
         """`estimate ± z √mse`."""
@@ -114,14 +148,14 @@ class FittedFayHerriot(FittedAreas):
         sampled, (count, areas), p = ~np.isnan(self.y), self.y.shape, self.x.shape[1]
         x, offset = np.broadcast_to(self.x, (count, areas, p)), np.nan_to_num(self.fit.synthetic)
         means = np.concatenate([x, (self.y - offset)[:, :, None]], axis=2)
-        exact = sampled & (self.psi == 0)
+        exact, root = sampled & (self.psi == 0), np.sqrt(self.level)
         return Hierarchy(
-            means=np.where(sampled[:, :, None], means, 0.0),
-            noise=np.where(sampled, self.psi, 0.0),
+            means=np.where(sampled[:, :, None], means / root[:, :, None], 0.0),
+            noise=np.where(sampled, self.psi / self.level, 0.0),
             sampled=sampled,
             offset=np.where(exact, self.y, offset),
             covariates=x * ~exact[:, :, None],
-            share=1.0 - exact,
+            share=root * ~exact,
             rest=np.zeros((count, areas)),
             within=np.zeros((count, p + 1, p + 1)),
             degrees=np.full(count, np.inf),

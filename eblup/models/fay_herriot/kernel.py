@@ -1,6 +1,6 @@
 """The Fay-Herriot likelihood, EBLUP and MSE (Prasad and Rao 1990; Datta, Rao and Smith 2005).
 
-The model is `y ~ N(Xβ, diag(σ²_u + ψ))`. X is (areas, p), and best orthonormal. y and ψ are
+The model is `y ~ N(Xβ, diag(σ²_u + ψ))`. X is ([B,] areas, p), and best orthonormal. y and ψ are
 (B, areas), with y NaN without a sample. A fit that fails gives NaN, and is not `converged`.
 """
 
@@ -163,7 +163,7 @@ def log_likelihood(x: Array, y: Array, psi: Array, fit: Fit) -> float:
 
 
 def _variance(x: Array, y: Array, psi: Array, used: Array, method: str) -> Components:
-    p, m = x.shape[1], used.sum(axis=1, keepdims=True)
+    p, m = x.shape[-1], used.sum(axis=1, keepdims=True)
     m = np.where(m > p, m, np.nan)
     if method == "moments":
         beta, inverse = _least_squares(x, y, used)
@@ -208,23 +208,27 @@ def _padded(x: Array, y: Array, psi: Array, used: Array) -> Areas:
     squares, m = (residual**2).sum(axis=1), np.maximum(used.sum(axis=1), 1)
 
     # The score is at most RSS/σ⁴ − (m − p)/(σ² + max ψ), which is negative beyond `upper`.
-    spread = squares / np.maximum(m - x.shape[1], 1)
+    spread = squares / np.maximum(m - x.shape[-1], 1)
     upper = spread + np.sqrt(spread) * np.sqrt((used * psi).max(axis=1))
     smallest = np.where(positive, psi, np.inf).min(axis=1)
     floor = 1e-6 * np.minimum(smallest, np.where(spread > 0, spread, 1.0))
     lower = np.where((used & ~positive).any(axis=1), floor, 0.0)
 
-    slots, padding = column_slots(x.shape[1] + 1)
+    slots, padding = column_slots(x.shape[-1] + 1)
     padding[-1] = 1
-    z = np.zeros((len(y), len(padding), area_bucket(len(x))))
-    z[:, slots[:-1], : len(x)] = x.T * used[:, None, :]
-    z[:, -1, : len(x)] = residual
+    z = np.zeros((len(y), len(padding), area_bucket(y.shape[1])))
+    z[:, slots[:-1], : y.shape[1]] = x.mT * used[:, None, :]
+    z[:, -1, : y.shape[1]] = residual
     psi = pad_areas(np.where(used, psi, 1.0), 1.0)
     return Areas(z, psi, pad_areas(used), np.tile(padding, (len(y), 1)), lower, upper)
 
 
 def _least_squares(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
     inverse = invert(weighted_cross(x, weights))
-    beta = np.einsum("bij,bj->bi", inverse, (weights * y) @ x)
+
+    def solve(y: Array) -> Array:
+        return np.asarray(((weights * y)[:, None] @ x @ inverse)[:, 0])
+
     # One round of refinement wins back what the normal equations lose when weights differ widely.
-    return beta + np.einsum("bij,bj->bi", inverse, (weights * (y - fitted(x, beta))) @ x), inverse
+    beta = solve(y)
+    return beta + solve(y - fitted(x, beta)), inverse

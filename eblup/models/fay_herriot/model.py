@@ -11,6 +11,7 @@ from design_based.inputs.formula import split_formula
 from design_based.inputs.table import Array, Table
 from design_based.inputs.terms import code_covariates
 from design_based.survey import Survey
+from design_based.variance.smoothing import Smoothed
 from eblup.kernels.transforms import TRANSFORMS
 from eblup.models.core.area_model import AreaModel, AreaRows, Fitter
 from eblup.models.core.area_table import area_basis
@@ -51,9 +52,9 @@ class FayHerriot(AreaModel):
         `"yoshimori_lahiri"` is their second-order interval, which is longer. `"normal"` is
         `± z √mse`, which with few areas can cover too seldom.
     smooth
-        Whether `fit` smooths the variances by the curve of `smooth_variances`, counting a variance
-        of 0 from several PSUs. Raw ones are noisy, and an area with one PSU or a variance of 0
-        then keeps its direct estimate and gets no MSE. `fit_areas` takes its variances as they are.
+        Whether `fit` smooths the variances, by each area's weights, clusters, sampling fraction and
+        level. Raw ones are noisy, and an area with one PSU or a variance of 0 then keeps its
+        direct estimate and gets no MSE. `fit_areas` takes its variances as they are.
 
     Examples
     --------
@@ -71,6 +72,8 @@ class FayHerriot(AreaModel):
     back_transform: str = "corrected"
     interval: str = "posterior"
     smooth: bool = True
+
+    _follows_level = True
 
     def __post_init__(self) -> None:
         split_formula(self.formula)
@@ -93,9 +96,15 @@ class FayHerriot(AreaModel):
                 f"has no maximum: that takes {needed}. Use method='{self.method}_yl'."
             )
 
-        def fit(y: Array, psi: Array, flags: dict[str, Array], from_survey: bool) -> Fitted:
+        def fit(
+            y: Array,
+            psi: Array,
+            flags: dict[str, Array],
+            from_survey: bool,
+            smoothed: Smoothed | None = None,
+        ) -> Fitted:
             fitted = FittedFayHerriot(
-                basis, x, y, psi, self.method, flags, from_survey, self.interval
+                basis, x, y, psi, self.method, flags, from_survey, smoothed, self.interval
             )
             if self.transform is None:
                 return fitted
@@ -112,7 +121,12 @@ class FayHerriot(AreaModel):
         else:
             found = model.fit_areas(data, **columns, mse=None)._evidence
             coding, x = code_covariates(right, Table.of(data, "the table of areas"))
-        y, psi = found["response"], found["sampling_variance"]
+        root = np.sqrt(found.get("level", np.ones(len(x))))
+        x, y, psi = (
+            x / root[:, None],
+            found["response"] / root,
+            found["sampling_variance"] / root**2,
+        )
         # With ψ = 0 the likelihood has no bound, and a fit would keep such an area only at times.
         used = ~np.isnan(y) & (psi > 0)
         exact = int((~np.isnan(y) & ~used).sum())
@@ -124,6 +138,8 @@ class FayHerriot(AreaModel):
             basis = Basis.of(x[:, kept], [coding.names[j] for j in kept], "sampled areas")
             problem = x[:, kept] @ basis.transform, y, psi
             fit = kernel.fit(*problem, "ml")
-            return kernel.log_likelihood(*problem, fit) if fit.components.converged[0] else np.nan
+            if not fit.components.converged[0]:
+                return np.nan
+            return kernel.log_likelihood(*problem, fit) - float(np.log(root[used]).sum())
 
         return Subsets(coding, llf, len(x), 1, [f"{note} tried."] if exact else [])

@@ -24,7 +24,8 @@ _FEW_CASES = 5
 class FittedTransformed(LinearFitted):
     """Takes an area's θ to be normal about the `inner` EBLUP, with its MSE as the variance.
 
-    The estimate is then the mean of the back-transformed θ, or if `naive` its median.
+    The estimate is then the mean of the back-transformed θ, or if `naive` its median. A regression
+    that leaves the transform's span is wrong by at least that much, which counts as a bias.
     """
 
     inner: FittedFayHerriot
@@ -38,8 +39,12 @@ class FittedTransformed(LinearFitted):
         self._error = inner.analytic_error()
         # An area with no MSE has a variance of 0, and keeps its direct estimate.
         self._mse = np.nan_to_num(self._error.mse)
-        normal = inner.fit.estimate, np.sqrt(self._mse)
-        self._mean, self._variance = self.transform.mean(*normal), self.transform.variance(*normal)
+        fit, span = inner.fit, self.transform.span
+        self._bias = (1 - fit.gamma) * np.abs(fit.synthetic - fit.synthetic.clip(*span))
+        self._mean = self.transform.mean(fit.estimate, np.sqrt(self._mse))
+        wide = fit.estimate, np.sqrt(self._mse + self._bias**2)
+        shift = np.where(self._bias > 0, self.transform.mean(*wide) - self._mean, 0.0)
+        self._variance = self.transform.variance(*wide) + shift**2
         self.estimate = self.transform.inverse(inner.fit.estimate) if self.naive else self._mean
 
     @cached_property
@@ -55,7 +60,8 @@ class FittedTransformed(LinearFitted):
             "direct_variance": self.inner.psi * self.transform.stretch(direct),
             "synthetic": back(self.inner.fit.synthetic),
         }
-        return replace(result, estimate=self.estimate, columns=columns)
+        flags = result.flags | {"beyond_scale": self._bias > 0}
+        return replace(result, estimate=self.estimate, columns=columns, flags=flags)
 
     def mse_terms(self) -> dict[str, Array]:
         g = {name: term * self.stretch for name, term in self.inner.error_terms().items()}
@@ -72,7 +78,10 @@ class FittedTransformed(LinearFitted):
     def limits(self, level: float) -> Array:
         limits = self.inner.limits(level)
         normal = self.inner.normal_limits(self._mse, level)
-        return self.transform.inverse(np.where(np.isnan(limits), normal, limits))
+        limits, centre = np.where(np.isnan(limits), normal, limits), self.inner.fit.estimate
+        widened = (limits - centre) * np.sqrt(1 + ratio(self._bias**2, self._mse, 0.0))
+        widened += centre.clip(*self.transform.span)
+        return self.transform.inverse(np.where(self._bias > 0, widened, limits))
 
     def parameters(self) -> Parameters:
         parameters = self.inner.parameters()
@@ -87,13 +96,16 @@ class FittedTransformed(LinearFitted):
     def simulate(self, member: int, count: int, streams: Streams) -> Draws:
         truth, refits = self.inner.draw(member, count, streams, self.inner.fit.synthetic[member])
         back = replace(self, inner=refits)
-        return back.as_draws(back.estimate - self.transform.inverse(truth))
+        errors = back.estimate - self.transform.inverse(truth)
+        # Beyond the span all draws are the same end of the range, so the formula stands in.
+        beyond = self._bias[member] > 0
+        return back.as_draws(errors * ~beyond, np.where(beyond, self._variance[member], 0.0))
 
     def _cautions(self) -> Iterator[str]:
         """Signs that the direct estimates are too noisy to be normal and unbiased on this scale."""
         inner, transform, used = self.inner, self.transform, self.inner.fit.in_fit[0]
         estimate, psi = self._mean[0, used], inner.psi[0, used]
-        remedy = "Benchmark the result, smooth the variances, or use no transform."
+        remedy = "Use no transform, or benchmark the result to a total that you trust."
         if transform is TRANSFORMS["arcsin"]:
             cases = np.median(ratio(np.minimum(estimate, 1 - estimate), 4 * psi, np.inf))
             if cases < _FEW_CASES:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
@@ -76,3 +77,19 @@ def test_a_proportion_of_zero_lends_its_zero_and_gets_an_interval():
 def test_it_needs_a_design_variance():
     with pytest.raises(db.InputError, match="builds on a design variance"):
         db.Borrowed(None)
+
+
+def test_a_borrower_keeps_its_own_sampling_fraction():
+    # Half of each lender was sampled, and a tenth of c.
+    rows = {"f": [0.5] * 8 + [0.1] * 3, "area": list("aaabbbbbccc"), "y": [*Y[:8], 4, 4, 4]}
+    survey = db.Survey(pd.DataFrame(rows), area="area", strata="area", fpc="f")
+    pooled = np.average([Y[:3].var(ddof=1), Y[3:8].var(ddof=1), 0], weights=[*DF, 2])
+    assert_allclose(fit(db.Borrowed(), survey).table["mse"][2], 0.9 * pooled / 3)
+
+
+def test_a_borrower_whose_sample_is_one_cluster_gets_a_clusters_variance():
+    rng, area = np.random.default_rng(0), np.minimum(np.arange(6010) // 100, 60)
+    psu = np.where(area % 2 == 0, np.arange(6010) // 10 * 10, np.arange(6010))
+    y = 0.3**0.5 * rng.normal(size=6010)[psu] + 0.7**0.5 * rng.normal(size=6010)
+    survey = db.Survey(pd.DataFrame({"area": area, "psu": psu, "y": y}), area="area", psu="psu")
+    assert fit(db.Borrowed(), survey).table["mse"][60] == pytest.approx(0.3 + 0.7 / 10, rel=0.2)

@@ -1,0 +1,40 @@
+"""The intervals of a Fay-Herriot fit whose ψ is smoothed from a survey, and not known."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from design_based.inputs.table import Array
+from design_based.totals import ratio
+from design_based.variance.smoothing import Smoothed
+from eblup.kernels import intervals
+from eblup.kernels.posterior import Hierarchy
+
+
+def limits(model: Hierarchy, smoothed: Smoothed, gamma: Array, level: float) -> Array:
+    """The posterior interval when the scale of ψ is unknown, and each area is a finite population.
+
+    An area's value is `x'β + √level · u + ε`, where ε has the variance `census`. The sample has
+    seen the share `f = census/(census + ψ)` of ε, as in the nested-error model.
+    """
+    root, noise = np.sqrt(smoothed.level), model.noise + smoothed.census / smoothed.level
+    exact, within = model.share == 0, model.within.copy()
+    unseen = np.where(model.sampled, ratio(model.noise, noise, 0.0), 1.0)
+    within[:, -1, -1] = degrees = smoothed.degrees[:, 0]
+    model = model._replace(
+        noise=noise,
+        offset=model.offset + ~exact * (1 - unseen) * root * model.means[:, :, -1],
+        covariates=model.covariates * unseen[:, :, None],
+        share=model.share * unseen,
+        rest=unseen * smoothed.census,
+        within=within,
+        degrees=degrees + model.sampled.sum(axis=1) - model.covariates.shape[2],
+    )
+    found = intervals.under_jeffreys(model, level)
+    # The share γ of the error is the sample's, whose own variance may not be the smoothed one.
+    middle, z = found.mean(axis=0), ndtri((1 + level) / 2)
+    sd = (found[1] - middle) / z * np.sqrt(1 + gamma * (smoothed.own - 1))
+    # A variance that rises with the value skews the posterior, as it does a gamma or beta one.
+    # Cornish and Fisher's shift holds up to a skewness of about 2. The short side is left alone,
+    # since a finite population's value can lie at the very end of its range.
+    shift = (z**2 - 1) / 6 * np.clip(2 * sd * smoothed.slope, -2, 2)
+    return np.asarray(middle + sd * np.stack([np.minimum(shift, 0) - z, np.maximum(shift, 0) + z]))
