@@ -1,11 +1,16 @@
 """Which estimates are fit to publish."""
 
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
 from design_based.errors import InputError, check_count
+from design_based.intervals import check_level
+
+# An interval this much longer than `± z se` shows that the standard error understates the doubt.
+_TELLING = 1.25
 
 
 @dataclass(frozen=True)
@@ -14,7 +19,9 @@ class Quality:
 
     An estimate is also suppressed if its area has fewer than `min_n` sampled units, if it has no
     CV, if its variance is a false 0, or if its value is impossible. One whose variance is known
-    to be too small or unsteady (`thin_cell`, `few_units`, `undefined_draws`) is at best a caution.
+    to be too small or unsteady is at best a caution: `thin_cell`, `few_units`, `undefined_draws`,
+    `beyond_scale`, or a model whose σ²_u is 0 and whose intervals do not allow for that. Where an
+    interval is over a quarter longer than `± z se`, the CV that its length implies decides.
 
     Examples
     --------
@@ -37,8 +44,9 @@ class Quality:
                 f"0 < release ≤ caution ≤ 1; not {self.release!r} and {self.caution!r}."
             )
 
-    def classify(self, table: pd.DataFrame) -> pd.Series:
-        """The class of each row of a result's table."""
+    def classify(self, table: pd.DataFrame, level: float = 0.95) -> pd.Series:
+        """The class of each row of a result's table, whose intervals have that `level`."""
+        check_level(level)
 
         def flagged(*names: str) -> pd.Series:
             return table["flag"].str.contains(rf"\b(?:{'|'.join(names)})\b")
@@ -47,11 +55,19 @@ class Quality:
             raise InputError("min_n needs the areas' sample sizes: name their column as n=.")
         unfit = flagged("negative", "out_of_range") | (table["n"] < self.min_n)
         unfit |= flagged("zero_variance") & ~flagged("borrowed_variance")
+        doubtful = flagged("thin_cell", "few_units", "undefined_draws", "beyond_scale")
+        cv = table["cv"]
+        if {"lower", "upper", "se"} <= set(table):
+            z = NormalDist().inv_cdf((1 + level) / 2)
+            longer = (table["upper"] - table["lower"]) / (2 * z * table["se"].where(cv > 0))
+            cv = cv.mask(longer > _TELLING, cv * longer)
+            if "gamma" in table:
+                modelled = table["se"] > 0
+                gamma = table["gamma"][modelled & ~flagged("no_sample")]
+                if len(gamma) and (gamma == 0).all() and not (longer > 1 + 1e-6).any():
+                    doubtful |= modelled
         classes = np.select(
-            [
-                unfit | ~(table["cv"] <= self.caution),
-                (table["cv"] > self.release) | flagged("thin_cell", "few_units", "undefined_draws"),
-            ],
+            [unfit | ~(cv <= self.caution), (cv > self.release) | doubtful],
             ["suppress", "caution"],
             "release",
         )

@@ -14,7 +14,7 @@ def run_and_report(path: Path) -> None:
     for name, result in release.results.items():
         lines += [f"Warning: {name}: {message}" for message in result.warnings]
     for name, result in release.results.items():
-        classes = release.quality.classify(result.table)
+        classes = release.quality.classify(result.table, result.level)
         counts = (f"{(classes == c).sum():,} {c}" for c in ("release", "caution", "suppress"))
         lines.append(f"{name}: {', '.join(counts)}")
     lines.append(f"Released to {release.folder}. Read {release.folder / 'report.html'} first.")

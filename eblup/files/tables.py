@@ -54,7 +54,9 @@ def write_frame(table: pd.DataFrame, path: Path, inputs: Iterable[Path] = ()) ->
 def classified(result: Estimates, quality: Quality, parts: Iterable[str] = ()) -> pd.DataFrame:
     """The table with its quality classes. An area of several `parts` gets a column for each."""
     table = result.table.copy()
-    table.insert(table.columns.get_loc("flag") + 1, "quality", quality.classify(table))
+    table.insert(
+        table.columns.get_loc("flag") + 1, "quality", quality.classify(table, result.level)
+    )
     if not isinstance(table["area"].iloc[0], tuple):
         return table
     labels = pd.DataFrame(table.pop("area").tolist(), table.index)

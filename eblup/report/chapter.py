@@ -54,7 +54,9 @@ class Chapter:
 def chapter(name: str, result: Estimates, direct: Estimates | None, quality: Quality) -> Chapter:
     """Describe, draw and check a result."""
     found = diagnose(result, direct)
-    table = _with_direct(result, direct).assign(quality=quality.classify(result.table))
+    table = _with_direct(result, direct).assign(
+        quality=quality.classify(result.table, result.level)
+    )
     level = f"{100 * result.level:.4g}%"
     tables = dict(found.tables)
     if hasattr(result, "coefficients"):
