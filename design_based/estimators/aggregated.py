@@ -9,7 +9,7 @@ import numpy as np
 from design_based.errors import InputError, listing
 from design_based.estimators.direct import Expansion
 from design_based.estimators.protocol import Estimator, check_estimator, is_additive, mean_sizes
-from design_based.estimators.ratio import Ratio
+from design_based.estimators.ratio import Ratio, RatioPlan
 from design_based.inputs.regions import ByLabel, Regions
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation, Plan
@@ -29,7 +29,8 @@ class Aggregated(Estimator):
     The table has a row for each region, labelled in its column `area`. The variance is that of the
     whole sum, so it counts what areas share: PSUs, pooled rates, calibration, a fitted model.
     Without a population the sizes are the sums of the weights. A `Ratio` becomes the ratio of the
-    regions' totals. For the MSE under a model, use `eblup.aggregate` on the model's result.
+    regions' totals, and one of models has their joint MSE. For the MSE under a single model, use
+    `eblup.aggregate` on its result.
 
     Parameters
     ----------
@@ -71,7 +72,8 @@ class Aggregated(Estimator):
         regions = self._regions(sample)
         plan = _summed(self.estimator, regions).plan(sample, target)
         by_model = isinstance(mse, ErrorMethod) and not mse.by_design
-        if by_model or (isinstance(mse, str) and not plan.linearisable):
+        joint = isinstance(plan, RatioPlan) and plan.analytic is not None
+        if not joint and (by_model or (isinstance(mse, str) and not plan.linearisable)):
             raise InputError(
                 "Aggregated gives a design variance, which for this estimator needs mse="
                 "Jackknife() or mse=Bootstrap(). For the MSE under a model, fit the model itself "
@@ -107,6 +109,15 @@ def _by_region(sample: Sample, regions: Regions) -> Sample:
         rows = sample.population._rows.regrouped(regions.codes, regions.labels)
         wider.population = sample.population._with(rows)
     return wider
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SummedPlan(Plan):
+    """The `inner` plan's areas, each times its `share`, added up by region."""
+
+    inner: Plan
+    regions: Regions
+    share: Array | float
 
 
 @dataclass(frozen=True)
@@ -172,8 +183,12 @@ class _Summed(Estimator):
         ceiling, exact = inner.ceiling, inner.enumerated
         if ceiling is not None and target == "total":
             ceiling = regions.sum(np.broadcast_to(ceiling, len(sample.areas)))
-        return Plan(
+        return SummedPlan(
             evaluate,
+            inner=inner,
+            regions=regions,
+            share=share,
+            analytic=inner.analytic,
             used=inner.used,
             ceiling=ceiling,
             enumerated=None if exact is None else lambda totals: combine(exact(totals), totals),

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import or_
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -13,9 +13,34 @@ from design_based.estimators.protocol import Estimator, check_estimator
 from design_based.flags import merge_flags
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation, Plan
-from design_based.sample import Sample
+from design_based.sample import Outcome, Sample
 from design_based.totals import OfOnes, Totals, ratio
 from design_based.variance.linearised import plain
+
+
+class Part(NamedTuple):
+    """A part of a ratio, with the outcome whose mean or total it estimates, if it has one."""
+
+    plan: Plan
+    outcome: Outcome | None
+
+    @property
+    def is_model(self) -> bool:
+        """Whether its own error is one under a model."""
+        return not getattr(self.plan.analytic, "by_design", True)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RatioPlan(Plan):
+    """The first of the `parts` over the sum of all, each as often as `counts` says.
+
+    They were planned on the `sample` for the `target`. A model's error method joins their errors.
+    """
+
+    parts: list[Part]
+    counts: Array
+    sample: Sample
+    target: str
 
 
 @dataclass(frozen=True)
@@ -23,8 +48,9 @@ class Ratio(Estimator):
     """One estimated total over another, or over the sum of several.
 
     The unemployment rate is `Ratio(unemployed, [unemployed, employed])`, for any two estimators.
-    Its variance is that of the whole ratio: by Taylor linearisation if all parts are design-based,
-    and otherwise by a replicate method such as `mse=Jackknife()`. It leaves out the parts' bias.
+    If all parts are design-based, `mse="analytic"` is the Taylor variance of the whole ratio, which
+    leaves out their bias. With models for parts it is the MSE under a joint model, which counts
+    the correlation of their errors, and `ParametricBootstrap` can give each part's own.
     An area carries the flags of all the parts, and has no ratio if one of them has no estimate.
 
     Examples
@@ -56,13 +82,14 @@ class Ratio(Estimator):
             raise InputError("A ratio has no total. Leave target= at its default.")
         # N_a cancels, so means serve where the sizes are unknown.
         try:
-            plans = self._plans(sample, "total")
+            distinct, of = self._planned_parts(sample, "total"), "total"
         except InputError:
             if sample.known_sizes is not None:
                 raise
-            plans = self._plans(sample, "mean")
+            distinct, of = self._planned_parts(sample, "mean"), "mean"
+        plans = {i: part.plan for i, part in distinct.items()}
         parts = [0 if part == self.numerator else i + 1 for i, part in enumerate(self._parts)]
-        needed = sorted({0, *parts})
+        needed = list(plans)
 
         def evaluate(totals: Totals) -> Evaluation:
             each = {i: plans[i](totals) for i in needed}
@@ -81,23 +108,31 @@ class Ratio(Estimator):
         def enumerated(totals: Totals) -> Array:
             return ratio(exact[0](totals), sum(exact[i](totals) for i in parts))
 
-        is_share = 0 in parts and all(plan.ceiling is not None for plan in plans)
-        return Plan(
+        is_share = 0 in parts and all(plan.ceiling is not None for plan in plans.values())
+        return RatioPlan(
             evaluate,
+            parts=list(distinct.values()),
+            counts=np.array([parts.count(i) for i in needed]),
+            sample=sample,
+            target=of,
+            analytic=next((p.plan.analytic for p in distinct.values() if p.is_model), None),
             used=plans[0].used,
             ceiling=1.0 if is_share else None,
             enumerated=enumerated if len(exact) == len(needed) else None,
-            biased=any(plan.biased for plan in plans),
-            linearisable=all(plan.linearisable for plan in plans),
-            batchable=all(plan.batchable for plan in plans),
+            biased=any(plan.biased for plan in plans.values()),
+            linearisable=all(plan.linearisable for plan in plans.values()),
+            batchable=all(plan.batchable for plan in plans.values()),
         )
 
-    def _plans(self, sample: Sample, target: str) -> list[Plan]:
-        first = self.numerator.plan(sample, target)
-        return [
-            first,
-            *(first if e == self.numerator else e.plan(sample, target) for e in self._parts),
-        ]
+    def _planned_parts(self, sample: Sample, target: str) -> dict[int, Part]:
+        """The numerator as part 0, and the denominator's other parts from 1 on."""
+        found = {}
+        for i, estimator in enumerate([self.numerator, *self._parts]):
+            if i == 0 or estimator != self.numerator:
+                before = len(sample.outcomes)
+                plan, read = estimator.plan(sample, target), sample.outcomes[before:]
+                found[i] = Part(plan, read[0] if len({o.name for o in read}) == 1 else None)
+        return found
 
 
 @dataclass(frozen=True)

@@ -51,8 +51,8 @@ class DesignMse(ErrorMethod):
         if len({outcome.name for outcome in sample.outcomes}) != 1 or "denominator" in columns:
             raise InputError(
                 "DesignMse compares an estimator with the direct estimator of its outcome, so it "
-                "needs an estimator of one outcome, not a ratio. Use a design variance such as "
-                "mse='analytic', which leaves out the bias."
+                "needs an estimator of one outcome, not a ratio. Use mse='analytic': it counts "
+                "the bias if the ratio's parts are models, and is otherwise a design variance."
             )
         scale = sample.scale(sample.target)
         if sample.target == "total":

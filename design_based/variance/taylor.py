@@ -80,8 +80,9 @@ def linearise(plan: Plan, tangents: Tangents) -> Linearised:
     estimate = plan(tangents).estimate if plan.linearisable else None
     if not isinstance(estimate, Linearised):
         raise InputError(
-            "This estimator has no analytic design variance. "
-            "Use mse=Jackknife() or mse=Bootstrap(), or mse=None for estimates alone."
+            "This estimator has no analytic design variance. Use mse=Jackknife() or "
+            "mse=Bootstrap(), which can also go inside another method, as in Borrowed(Jackknife()) "
+            "or DesignMse(Jackknife()); or use mse=None for estimates alone."
         )
     return estimate
 

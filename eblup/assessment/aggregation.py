@@ -11,6 +11,7 @@ from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.variance.method import NOT_COMPUTED, Error
 from eblup.assessment.grouping import Grouping
+from eblup.models.core.regions import mse_of_sums
 
 
 def aggregate(
@@ -82,27 +83,7 @@ def _mse_of_sums(grouping: Grouping, weights: Array, mse: Array) -> Array:
     result, by = grouping.result, grouping.regions
     if result.mse_method == NOT_COMPUTED.method:
         return np.full(len(by.labels), np.nan)
-    shared, known = _shared_error(result), np.nan_to_num(mse)
-    if "covariance" in shared:
-        covariance = shared["covariance"]
-        variance = covariance.diagonal()
-    else:
-        parts = [
-            (1, shared["loadings"]),
-            (-1, shared.get("negative_loadings", np.empty((len(mse), 0)))),
-        ]
-        variance = np.sum([sign * (part**2).sum(axis=1) for sign, part in parts], axis=0)
-    # A simulated MSE may by chance fall below the part that is shared. That part then shrinks with
-    # it, so that no correlation exceeds 1.
-    over = variance > known
-    scaled = weights * np.sqrt(np.where(over, known, 1.0) / np.where(over, variance, 1.0))
-    if "covariance" in shared:
-        together = np.where(by.codes[:, None] == by.codes, covariance, 0.0)
-        common = by.sum(scaled * (together @ scaled))
-    else:
-        common = sum(sign * (by.sum(part.T * scaled) ** 2).sum(axis=0) for sign, part in parts)
-    total = common + by.sum(weights**2 * np.maximum(mse - variance, 0))
-    return np.where(total < 0, np.nan, total)
+    return mse_of_sums(_shared_error(result), by, weights, mse)
 
 
 def _shared_error(result: Estimates) -> Mapping[str, Array]:
@@ -117,6 +98,7 @@ def _shared_error(result: Estimates) -> Mapping[str, Array]:
         raise InputError(
             "This result does not hold the covariances between its rows that a region's MSE needs. "
             "Aggregate the model's own areas straight to these regions, or fit "
-            "design_based.Aggregated(estimator, regions) with a replicate method."
+            "design_based.Aggregated(estimator, regions): for a Ratio of models as it is, and "
+            "otherwise with a replicate method."
         )
     return shared

@@ -95,9 +95,14 @@ class Task:
         """What a reader of the quality classes must know."""
         if BIAS_LEFT_OUT not in result.mse_method:
             return []
+        remedy = "mse = 'DesignMse', or a model's own MSE, counts the bias."
+        if isinstance(self.estimator, db.Ratio):
+            remedy = "With models for its parts, mse = 'analytic' counts the bias."
+        elif isinstance(self.estimator, Model):
+            remedy = "mse = 'analytic' counts the bias."
         return [
             f"The quality classes of {self.name} rest on a design variance, which leaves out its "
-            "bias, so they flatter it. mse = 'DesignMse', or a model's own MSE, counts the bias."
+            f"bias, so they flatter it. {remedy}"
         ]
 
     def _check_benchmark(self, result: db.Estimates) -> None:
@@ -124,7 +129,7 @@ class Task:
     def _aggregated(self, result: db.Estimates, source: Source) -> db.Estimates:
         mse = self.options["mse"]
         by_design = getattr(mse, "by_design", not isinstance(result, eblup.ModelEstimates))
-        if by_design and "benchmark" not in self.section:
+        if (by_design or isinstance(self.estimator, db.Ratio)) and "benchmark" not in self.section:
             return source.fit(db.Aggregated(self.estimator, self.aggregate), {}, **self.options)
         model, column = self.estimator, self.aggregate
         # A region's Gini coefficient is no mean of its areas'.

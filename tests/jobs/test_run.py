@@ -280,3 +280,30 @@ def test_the_manuals_quarterly_run(tmp_path, monkeypatch):
     outcome = CliRunner().invoke(app, ["run", "job.toml"])
     assert outcome.exit_code == 0, outcome.stderr
     assert_allclose(pd.read_csv("release/unemployed.csv")["estimate"].sum(), 9400)
+
+
+RATIO = (
+    UNITS[: UNITS.index("[[calibration]]")]
+    + """
+[estimates.rate]
+type = "Ratio"
+numerator = { type = "NestedError", formula = "poor ~ z", method = "moments" }
+denominator = { type = "NestedError", formula = "y ~ z", method = "moments" }
+aggregate = "region"
+"""
+)
+
+
+@pytest.mark.parametrize("mse", ["", 'mse = { type = "ParametricBootstrap", replicates = 20 }'])
+def test_a_ratio_of_models_is_released_with_its_joint_mse(run, tmp_path, mse):
+    outcome = run(RATIO + mse)
+    assert outcome.exit_code == 0, outcome.stderr
+    assert "flatter" not in outcome.stderr
+    for name in ("rate", "rate.regions"):
+        result = eblup.load(tmp_path / "release" / f"{name}.eblup")
+        assert result.mse_method.startswith("joint model")
+        assert (result.table["mse"] > 0).all()
+
+
+def test_a_ratios_jackknife_is_sent_to_the_joint_mse(run):
+    assert "for its parts, mse = 'analytic' counts" in run(RATIO + 'mse = "Jackknife"').stderr

@@ -10,6 +10,7 @@ from design_based.contradictions.weights import check_weight_sums
 from design_based.errors import InputError
 from design_based.estimators.direct import Direct
 from design_based.estimators.protocol import Estimator, check_options
+from design_based.estimators.ratio import RatioPlan
 from design_based.estimators.refit import refitting
 from design_based.inputs.formula import split_formula
 from design_based.inputs.table import Array
@@ -22,6 +23,7 @@ from design_based.totals import Stack, Totals
 from design_based.variance.method import NOT_COMPUTED, Error, ErrorMethod, Mse
 from eblup.models.core.building import Domains, build_result, scaled
 from eblup.models.core.fitted import Fitted
+from eblup.models.core.joint import ratio_error
 from eblup.models.core.results import ConvergenceError, ModelEstimates
 
 
@@ -112,6 +114,8 @@ class ModelErrorMethod(ErrorMethod):
         """The error of the area means."""
 
     def error(self, sample: Sample, plan: Plan, stack: Stack) -> Error:
+        if isinstance(plan, RatioPlan) and plan.analytic is not None:
+            return ratio_error(self, plan, stack)
         if not isinstance(plan, ModelPlan):
             raise InputError(
                 f"{type(self).__name__} needs a model such as FayHerriot or NestedError. For any "

@@ -99,6 +99,9 @@ class FittedMultilevel(Fitted):
     def residuals(self) -> dict[str, Array]:
         return residuals.summaries(self.data, self.remainder, self.centre, self.seed)
 
+    def unit_covariates(self) -> Array:
+        return self.data.x
+
     @cached_property
     def centre(self) -> Conditional:
         """At the most probable θ."""
