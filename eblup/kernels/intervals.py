@@ -42,6 +42,17 @@ def under_jeffreys(model: Hierarchy, level: float) -> Array:
     return np.concatenate(parts, axis=1)
 
 
+def skewed(sd: Array, slope: Array, level: float) -> Array:
+    """The limits of an error whose log variance has this `slope` in the value, as a count's has.
+
+    Its skewness is that of a gamma or beta posterior, and Cornish and Fisher's shift holds up to
+    about 2. The short side is left alone: a finite population can lie at the end of its range.
+    """
+    z = ndtri((1 + level) / 2)
+    shift = (z**2 - 1) / 6 * np.clip(2 * sd * slope, -2, 2)
+    return np.asarray(sd * np.stack([np.minimum(shift, 0) - z, np.maximum(shift, 0) + z]))
+
+
 def yoshimori_lahiri(model: Hierarchy, level: float) -> Array:
     """`EBLUP ± z √g1` for Fay-Herriot, at each area's own σ²_u (Yoshimori and Lahiri 2014).
 

@@ -20,6 +20,7 @@ from design_based.intervals import interval
 from design_based.totals import Stack, ratio
 from design_based.variance.method import Error, ErrorMethod
 from design_based.variance.taylor import Taylor
+from eblup.kernels.intervals import skewed
 from eblup.models.core.correlations import (
     as_correlation,
     of_effects,
@@ -47,8 +48,8 @@ def ratio_error(method: ErrorMethod, plan: RatioPlan, stack: Stack) -> Error:
     mse = np.maximum(_form(correlation, terms, terms), 0)
 
     def pivot(level: float) -> Array:
-        limits = [interval(v, error, level, None) for v, error in zip(values, errors, strict=True)]
-        below, above = np.abs(np.swapaxes(limits, 0, 1) - values)
+        each = zip(plan.parts, values, errors, strict=True)
+        below, above = np.stack([_reach(*one, level) for one in each], axis=1)
         gap = partial(_fieller, correlation, slopes, ratio(bottom, whole))
         lower = -gap(np.where(slopes > 0, below, above), -1)
         return np.asarray(
@@ -127,6 +128,18 @@ def _of_regions(summed: Any, error: Error, stack: Stack) -> Error:
         shared, summed.regions, summed.share * np.ones(len(error.mse[0])), error.mse[0]
     )
     return replace(error, mse=mse[None], flags={}, columns={}, pivot=None)
+
+
+def _reach(part: Part, estimate: Array, error: Error, level: float) -> Array:
+    """How far a part's interval goes down and up. A normal model misses a proportion's skew."""
+    reach = np.abs(np.stack(interval(estimate, error, level, None)) - estimate)
+    ceiling = part.plan.ceiling
+    if ceiling is None or not np.isfinite(ceiling).all():
+        return np.asarray(reach)
+    p = np.clip(estimate / ceiling, 1e-9, 1 - 1e-9)
+    slope = (1 - 2 * p) / (p * (1 - p) * ceiling)
+    long_side = np.stack([slope < 0, slope > 0])
+    return np.maximum(reach, long_side * np.abs(skewed(np.sqrt(error.mse), slope, level)))
 
 
 def _fieller(correlation: Array, slopes: Array, shares: Array, reach: Array, side: int) -> Array:

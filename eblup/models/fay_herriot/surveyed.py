@@ -33,8 +33,4 @@ def limits(model: Hierarchy, smoothed: Smoothed, gamma: Array, level: float) -> 
     # The share γ of the error is the sample's, whose own variance may not be the smoothed one.
     middle, z = found.mean(axis=0), ndtri((1 + level) / 2)
     sd = (found[1] - middle) / z * np.sqrt(1 + gamma * (smoothed.own - 1))
-    # A variance that rises with the value skews the posterior, as it does a gamma or beta one.
-    # Cornish and Fisher's shift holds up to a skewness of about 2. The short side is left alone,
-    # since a finite population's value can lie at the very end of its range.
-    shift = (z**2 - 1) / 6 * np.clip(2 * sd * smoothed.slope, -2, 2)
-    return np.asarray(middle + sd * np.stack([np.minimum(shift, 0) - z, np.maximum(shift, 0) + z]))
+    return np.asarray(middle + intervals.skewed(sd, smoothed.slope, level))
