@@ -154,8 +154,8 @@ class PopulationAdjusted(Estimator):
     Examples
     --------
     >>> import pandas as pd, design_based as db
-    >>> sample = pd.DataFrame({"area": "a", "w": [10, 10], "y": [1, 3]})
-    >>> sizes = pd.DataFrame({"area": ["a"], "N": 30, "now": 40})
+    >>> sample = pd.DataFrame({"area": "a", "w": [19, 19], "y": [1, 3]})
+    >>> sizes = pd.DataFrame({"area": ["a"], "N": 38, "now": 40})
     >>> survey = db.Survey(sample, area="area", weights="w")
     >>> population = db.Population(sizes, area="area", size="N")
     >>> adjusted = PopulationAdjusted(db.Expansion("y"), current="now")
