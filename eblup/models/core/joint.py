@@ -49,7 +49,8 @@ def ratio_error(method: ErrorMethod, plan: RatioPlan, stack: Stack) -> Error:
 
     def pivot(level: float) -> Array:
         each = zip(plan.parts, values, errors, strict=True)
-        below, above = np.stack([_reach(*one, level) for one in each], axis=1)
+        reach = np.stack([_reach(*one, level) for one in each], axis=1)
+        below, above = reach[0], reach[1]
         gap = partial(_fieller, correlation, slopes, ratio(bottom, whole))
         lower = -gap(np.where(slopes > 0, below, above), -1)
         return np.asarray(
