@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from eblup.models.empirical_best.model import EmpiricalBest as EmpiricalBest
     from eblup.models.fay_herriot.model import FayHerriot as FayHerriot
     from eblup.models.fuller_harter.model import FullerHarter as FullerHarter
+    from eblup.models.multilevel.area_model import AreaMultilevel as AreaMultilevel
     from eblup.models.multilevel.model import Multilevel as Multilevel
     from eblup.models.nested_error.model import NestedError as NestedError
     from eblup.models.spatial.model import SpatialFayHerriot as SpatialFayHerriot
@@ -48,6 +49,7 @@ _MODULES = {
     "FayHerriot": "models.fay_herriot.model",
     "FullerHarter": "models.fuller_harter.model",
     "ModelEstimates": "models.core.results",
+    "AreaMultilevel": "models.multilevel.area_model",
     "Multilevel": "models.multilevel.model",
     "NestedError": "models.nested_error.model",
     "NonparametricBootstrap": "models.spatial.resampling",

@@ -125,6 +125,8 @@ class Dense:
             "bias": -sum(b * np.diag(e @ a @ e.T) for b, a in zip(bias, hs, strict=True)),
             "curvature": -np.diag(e @ bend @ e.T) / 2,
             "errors": e @ h + e @ x @ q @ x.T @ e.T,
+            "from_theta": sum(2 * j[a, b] * ls[a] @ v @ ls[b].T for a, b in pairs)
+            - sum(b * e @ a @ e.T for b, a in zip(bias, hs, strict=True)),
             "beta": beta,
             "q": q,
             "llf": -(logdet + self.y @ p @ self.y + self.seen.sum() * np.log(2 * np.pi)) / 2,

@@ -68,6 +68,29 @@ def test_a_panel_with_gaps_follows_the_dense_formulas(neighbours, method, effect
     assert squares == pytest.approx(dense.y @ dense.parts(theta)[3] @ dense.y)
     apart = dense.area[:, None] != dense.area
     assert_allclose((loadings @ loadings.T)[apart], expected["errors"][apart], atol=1e-9)
+    within = by_period(expected["errors"] + expected["from_theta"], table)
+    assert_allclose(result._shared_error["within_area"], within, rtol=1e-5, atol=1e-7)
+
+
+def by_period(covariance, table):
+    """Each row's entries for its own area, with a column for each of the sorted periods."""
+    rows = table.assign(row=range(len(table))).pivot(index="area", columns="time", values="row")
+    rows = rows.loc[table["area"]].fillna(-1).to_numpy(int)
+    return np.where(rows < 0, np.nan, np.take_along_axis(covariance, rows, axis=1))
+
+
+@pytest.mark.parametrize("mse", ["analytic", None, eblup.ParametricBootstrap(2, seed=1)])
+def test_the_covariance_over_time_is_in_the_units_of_the_reported_mse(mse, tmp_path):
+    means = fit_table(MODEL, GAPPY)
+    names = GAPPY["time"].map({0: "May", 1: "Jun", 3: "Aug"})
+    months = pd.Categorical(names, ["May", "Jun", "Jul", "Aug"], ordered=True)
+    table = GAPPY.assign(time=months, N=np.arange(len(GAPPY)) + 10.0)
+    eblup.save(fit_table(MODEL, table, target="total", size="N", mse=mse), tmp_path / "fit.eblup")
+    totals = eblup.load(tmp_path / "fit.eblup")
+    factor = np.sqrt(totals.table["mse"] / means.table["mse"]) if mse else table["N"]
+    expected = means._shared_error["within_area"] * by_period(np.outer(factor, factor), GAPPY)
+    # The result holds the months as text, which sorts as Aug, Jun, May.
+    assert_allclose(totals._shared_error["within_area"], expected[:, ::-1], rtol=1e-9)
 
 
 def test_the_bootstrap_is_near_the_analytic_mse():

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -84,38 +85,20 @@ class AreaModel(Model):
     def _fit_table(
         self, table: Any, target: str, mse: Mse, level: float, size: str | None, **columns: Any
     ) -> ModelEstimates:
-        check_options(target, mse, level)
-        if getattr(mse, "by_design", False):
-            raise InputError(
-                f"{type(mse).__name__} resamples units, which a table of areas does not have. "
-                "Use .fit(survey, population), or mse=ParametricBootstrap(...)."
-            )
+        check_table_options(target, mse, level)
         data = AreaTable.read(table, self.formula, transform=self._transform, **columns)
         scale = data.sizes(size) if target == "total" else 1.0
         fitter = self._fitter(AreaRows.of(data.areas, data.x, data.names, data.y, data.panel))
         fitted = converged(fitter(data.y[None], data.psi[None], {}, False), self)
         ceiling = scale if self._transform in ("arcsin", "logit") else None
         sizes = None if size is None else data.sizes(size)
-        panel = None if data.panel is None else data.panel.labels
-        domains = Domains(
-            data.areas, data.n, target, scale, ceiling, sizes, data.notes, panel=panel
-        )
-        error = (
-            NOT_COMPUTED if mse is None else in_target(error_of_means(fitted, mse), fitted, scale)
-        )
-        return build_result(repr(self), fitted, error, domains, level)
+        domains = Domains(data.areas, data.n, target, scale, ceiling, sizes, data.notes)
+        return table_result(self, fitted, mse, domains, data.panel, level)
 
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         left, right = split_formula(self.formula)
-        population = sample.need_population(f"{type(self).__name__}.fit")
         direct = DirectEstimates(sample, left, self.smooth, self._follows_level, self._transform)
-        coding, x = population.coded(right)
-        means = direct.means(sample.totals)[0]
-        sampled = ~np.isnan(means)
-        if coding.levels and not sampled.all():
-            cells = population.cells(coding.side.columns[alias] for alias in coding.levels)
-            check_categories(coding, cells.table, sampled[cells.area])
-        rows = AreaRows.of(sample.areas, x, coding.names, means)
+        rows = rows_of_survey(self, sample, right, direct)
         fitter = self._fitter(rows)
 
         def fit(totals: Totals) -> Fitted:
@@ -127,3 +110,41 @@ class AreaModel(Model):
     @property
     def _transform(self) -> str | None:
         return None
+
+
+def rows_of_survey(model: Model, sample: Sample, terms: str, direct: DirectEstimates) -> AreaRows:
+    """The population's areas, with their means of the terms."""
+    population = sample.need_population(f"{type(model).__name__}.fit")
+    coding, x = population.coded(terms)
+    means = direct.means(sample.totals)[0]
+    sampled = ~np.isnan(means)
+    if coding.levels and not sampled.all():
+        cells = population.cells(coding.side.columns[alias] for alias in coding.levels)
+        check_categories(coding, cells.table, sampled[cells.area])
+    return AreaRows.of(sample.areas, x, coding.names, means)
+
+
+def check_table_options(target: str, mse: Mse, level: float) -> None:
+    """Refuse what a table of areas cannot give."""
+    check_options(target, mse, level)
+    if getattr(mse, "by_design", False):
+        raise InputError(
+            f"{type(mse).__name__} resamples units, which a table of areas does not have. "
+            "Use .fit(survey, population), or mse=ParametricBootstrap(...)."
+        )
+
+
+def table_result(
+    model: Model, fitted: Fitted, mse: Mse, domains: Domains, panel: Panel | None, level: float
+) -> ModelEstimates:
+    """The result of a fit to a table of areas."""
+    if panel is not None:
+        domains = replace(
+            domains, panel=panel.labels, cells=(panel.areas.codes, panel.periods.codes)
+        )
+    error = (
+        NOT_COMPUTED
+        if mse is None
+        else in_target(error_of_means(fitted, mse), fitted, domains.scale)
+    )
+    return build_result(repr(model), fitted, error, domains, level)

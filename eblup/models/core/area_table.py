@@ -47,7 +47,8 @@ class AreaTable:
     ) -> "AreaTable":
         """Read the named columns. `spreads` has the options that can say how precise y is.
 
-        With a column of `time`, a row's label is its area's with the period added.
+        With a column of `time`, a row's label is its area's with the period added. An `exposure`,
+        and an `effective_n` without a transform, stand in ψ's place as they are.
         """
         named = [(kind, column) for kind, column in spreads.items() if column is not None]
         if len(named) != 1:
@@ -55,8 +56,11 @@ class AreaTable:
                 "Name one column: sampling variances as variance=, or their roots as se=."
             )
         kind, column = named[0]
-        if kind == "effective_n" and transform != "arcsin":
-            raise InputError("effective_n= goes with transform='arcsin'. Name variance= or se=.")
+        if kind == "effective_n" and transform != "arcsin" and "exposure" not in spreads:
+            raise InputError(
+                "effective_n= goes with transform='arcsin', or with AreaMultilevel. Name variance= "
+                "or se=."
+            )
         table = Table.of(data, "the table of areas")
         codes, levels = read_labels(table, column_names(area) + column_names(time))
         if len(levels) < len(codes):
@@ -84,7 +88,7 @@ class AreaTable:
         psi = np.where(sampled, spread**2 if kind == "se" else spread, np.nan)
         if kind == "effective_n":
             table.refuse(psi == 0, column, "is 0 beside an estimate")
-        else:
+        elif kind != "exposure":
             typical = min(psi[sampled].max(), y[sampled].var())
             # Under the log an area's precision is relative to its own size.
             psi[psi < _NEGLIGIBLE * (y**2 if transform == "log" else typical)] = 0

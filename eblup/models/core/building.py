@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from design_based.estimates import row_labels, tabulate
-from design_based.inputs.table import Array
+from design_based.inputs.labels import read_labels
+from design_based.inputs.table import Array, Table
 from design_based.plan import Evaluation
 from design_based.sample import Outcome, Sample
+from design_based.totals import ratio
 from design_based.variance.method import Error
 from eblup.models.core.fitted import Fitted
 from eblup.models.core.results import Deferred, ModelEstimates
@@ -19,7 +21,8 @@ from eblup.models.core.results import Deferred, ModelEstimates
 class Domains:
     """The rows of a result. `scale` turns their means into the `target`.
 
-    A panel's rows have their area and their period in `panel`. `notes` may grow during the fit.
+    A panel's rows have their area and their period in `panel`, and the fit's codes for them in
+    `cells`. `notes` may grow during the fit.
     """
 
     labels: pd.Index
@@ -31,6 +34,7 @@ class Domains:
     notes: list[str]
     additive: bool = True
     panel: tuple[pd.Index, pd.Index] | None = None
+    cells: tuple[Array, Array] | None = None
 
     @classmethod
     def of(cls, sample: Sample, outcome: Outcome, target: str) -> "Domains":
@@ -71,7 +75,10 @@ def build_result(
 
     def covariance() -> dict[str, Array]:
         found = fitted.error_covariance() if drawn is None else {"loadings": drawn}
-        return {name: values * np.reshape(scale, (-1, 1)) for name, values in found.items()}
+        shared = {name: values * np.reshape(scale, (-1, 1)) for name, values in found.items()}
+        if "within_area" in found:
+            shared["within_area"] = _within_area(found["within_area"], error.mse, domains)
+        return shared
 
     drawn, terms = error.loadings, _index(*p.names).copy()
     count = len(p.names) + len(p.variances) + p.others
@@ -93,6 +100,24 @@ def build_result(
         _evidence=Deferred(fitted.residuals),
         _shared_error=Deferred(covariance) if domains.additive else {},
     )
+
+
+def _within_area(covariance: Array, mse: Array, domains: Domains) -> Array:
+    """A fit's correlations over time at the reported MSEs, with NaN for a row that is absent.
+
+    The columns follow `read_labels` of the result's `time`, which a saved result can repeat.
+    """
+    assert domains.panel is not None
+    assert domains.cells is not None
+    area, period = domains.cells
+    own, mse = covariance[np.arange(len(area)), period], np.ravel(mse)
+    factor = np.where(np.isnan(mse), domains.scale, np.sqrt(ratio(mse, own, 0.0)))
+    factors = np.full((area.max() + 1, covariance.shape[1]), np.nan)
+    factors[area, period] = factor
+    times = Table.of(pd.DataFrame({"time": domains.panel[1]}), "the result")
+    order = np.empty(covariance.shape[1], dtype=int)
+    order[read_labels(times, ["time"]).codes] = period
+    return (factor[:, None] * covariance * factors[area])[:, order]
 
 
 @lru_cache(maxsize=32)

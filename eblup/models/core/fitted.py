@@ -130,7 +130,9 @@ class Fitted(ABC):
     def error_covariance(self) -> dict[str, Array]:
         """`loadings` L (areas, k) of the first fit: two areas' errors have covariance `(LL')_ab`.
 
-        A predictor that is not the best one also has `negative_loadings` M, for `LL' − MM'`.
+        A predictor that is not the best one also has `negative_loadings` M, for `LL' − MM'`. A
+        panel may have `within_area` (rows, periods): the covariance of a row's error with that of
+        its area in each period.
         """
         return {}
 

@@ -162,17 +162,17 @@ class Model(Estimator):
         return build_result(repr(self), fitted, error, plan.domains, level)
 
     def __repr__(self) -> str:
-        def shown(name: str) -> str:
-            value = getattr(self, name)
-            if value is not None and self._uses.get(name) == Use("table"):
-                return f"<{type(value).__name__}>"
-            if hasattr(value, "dist"):  # a SciPy distribution, by its name and not its address
-                given = [*map(str, value.args), *(f"{k}={v}" for k, v in value.kwds.items())]
-                return f"{value.dist.name}({', '.join(given)})"
-            return repr(value)
-
-        options = (f"{f.name}={shown(f.name)}" for f in fields(self))  # type: ignore[arg-type]
+        options = (f"{f.name}={self._shown(f.name)}" for f in fields(self))  # type: ignore[arg-type]
         return f"{type(self).__name__}({', '.join(options)})"
+
+    def _shown(self, name: str) -> str:
+        value = getattr(self, name)
+        if value is not None and self._uses.get(name) == Use("table"):
+            return f"<{type(value).__name__}>"
+        if hasattr(value, "dist"):  # a SciPy distribution, by its name and not its address
+            given = [*map(str, value.args), *(f"{k}={v}" for k, v in value.kwds.items())]
+            return f"{value.dist.name}({', '.join(given)})"
+        return repr(value)
 
     def _sample(self, survey: Survey, population: Population | None, target: str) -> Sample:
         sample = Sample(survey, population, target)

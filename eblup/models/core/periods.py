@@ -1,6 +1,7 @@
-"""The periods of a panel, and how far apart they are."""
+"""The periods of a panel, how far apart they are, and how their sampling errors correlate."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,10 @@ from design_based.inputs.labels import Labels, read_labels
 from design_based.inputs.table import Array, Table
 
 _LONGEST = 2**16
+# Areas times the square of the periods.
+LARGEST_PANEL = 2_000_000
+# Correlations whose matrix has a smaller eigenvalue count as singular.
+_LEAST_EIGENVALUE = 1e-6
 
 
 class Panel:
@@ -19,6 +24,15 @@ class Panel:
         self.table, self.time = table, time
         self.areas, self.periods = read_labels(table, area), read_labels(table, [time])
         self.labels = self.areas.levels[self.areas.codes], self.periods.levels[self.periods.codes]
+
+
+def check_panel_size(areas: int, periods: int) -> None:
+    """Refuse a panel that would not fit in memory."""
+    if areas * periods**2 > LARGEST_PANEL:
+        raise InputError(
+            f"{areas:,} areas and {periods:,} periods are too many: the areas times the square of "
+            f"the periods may be up to {LARGEST_PANEL:,}. Keep the latest periods only."
+        )
 
 
 def places_in_time(table: Table, column: str, periods: Labels) -> tuple[Array, list[str]]:
@@ -55,6 +69,38 @@ def places_in_time(table: Table, column: str, periods: Labels) -> tuple[Array, l
             f"steps apart. If they follow each other, number the periods in {column!r} 1, 2, 3."
         )
     return places, notes
+
+
+def error_correlations(given: Any, places: Array) -> Array:
+    """The correlations of an area's sampling errors between periods at whole-number `places`.
+
+    `given` has those at lags 1, 2 and so on, and the rest are 0. None means independent errors.
+    """
+    by_lag = np.concatenate([[1.0], _by_lag([] if given is None else given), [0.0]])
+    lags = np.abs(np.subtract.outer(places, places)).astype(int)
+    matrix = by_lag[np.minimum(lags, len(by_lag) - 1)]
+    least = 1.0 if given is None else np.linalg.eigvalsh(matrix)[0]
+    if least < _LEAST_EIGENVALUE:
+        raise InputError(
+            f"error_correlation={by_lag[1:-1].round(4).tolist()}, with 0 at longer lags, is "
+            f"impossible over these {len(places):,} periods: some sum of an area's errors would "
+            "have no positive variance. Give the longer lags too if they are not 0, or multiply "
+            f"all by {0.94 / (1 - least):.2g} or less."
+        )
+    return np.asarray(matrix)
+
+
+def _by_lag(given: Any) -> Array:
+    try:
+        values = np.asarray(given)
+    except ValueError:  # lists of unequal lengths
+        values = np.array(None)
+    if values.ndim != 1 or values.dtype.kind not in "fiu" or not (np.abs(values) < 1).all():
+        raise InputError(
+            "error_correlation must list the correlations at lags 1, 2 and so on, each above -1 "
+            f"and below 1, such as [0.55, 0.3, 0.1]. Leave out lag 0. It was {given!r}."
+        )
+    return values.astype(float)
 
 
 def _numbers(levels: pd.Index) -> bool:

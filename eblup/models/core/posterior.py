@@ -139,7 +139,7 @@ class _Exact:
 class _Stored(NamedTuple):
     """A posterior that is stored as draws of the `values`, `beta` and the `variances`.
 
-    The `sampled` areas' `observed` values are taken as `N(x'β, σ²_u + noise)`.
+    The `sampled` areas' `observed` values are taken as `N(x'β, share σ²_u + noise)`.
     """
 
     stored: Mapping[str, Array]
@@ -155,7 +155,7 @@ class _Stored(NamedTuple):
         values, beta, variances = (stored[name][rows] for name in ("values", "beta", "variances"))
         residual, variance = (
             stored["observed"] - beta @ stored["x"].T,
-            variances[:, :1] + stored["noise"],
+            variances[:, :1] * stored["share"] + stored["noise"],
         )
         return _Drawn(values, beta, variances, stored["observed"], residual, variance)
 

@@ -22,8 +22,16 @@ from eblup.models.multilevel.base import MultilevelModel
 from eblup.models.multilevel.fitted import FittedMultilevel
 from eblup.models.multilevel.kernel.families import FAMILIES, KnownNormal
 
-_FAMILIES = {"normal": KnownNormal(), "binomial": FAMILIES["binomial"], "poisson": FAMILIES["poisson"]}
-_TAKES = {"normal": ("variance", "se"), "binomial": ("effective_n", "exposure"), "poisson": ("exposure",)}
+_FAMILIES = {
+    "normal": KnownNormal(),
+    "binomial": FAMILIES["binomial"],
+    "poisson": FAMILIES["poisson"],
+}
+_TAKES = {
+    "normal": ("variance", "se"),
+    "binomial": ("effective_n", "exposure"),
+    "poisson": ("exposure",),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,17 +130,22 @@ class AreaMultilevel(MultilevelModel):
         flags["zero_variance"] = (psi == 0) & (not family.counts)
         if not family.counts:
             worth = 1 / np.maximum(psi, 1e-8 * np.nanvar(y))
-        fitted = self._fit_rows(DirectRows(family, rows, y, worth, psi, flags), error_correlation, data.notes)
+        fitted = self._fit_rows(
+            DirectRows(family, rows, y, worth, psi, flags), error_correlation, data.notes
+        )
 
         # Counts of a whole population have their exposure for its size.
         sizes = None if size is None else data.sizes(size)
-        if sizes is None and exposure is not None and (data.table.numbers(exposure, missing=True) > 0).all():
+        if (
+            sizes is None
+            and exposure is not None
+            and (data.table.numbers(exposure, missing=True) > 0).all()
+        ):
             sizes = data.sizes(exposure)
         scale = 1.0 if target == "mean" else data.sizes(size) if sizes is None else sizes
         ceiling = scale * family.link.ceiling if family.counts else None
-        panel = None if data.panel is None else data.panel.labels
-        domains = Domains(data.areas, data.n, target, scale, ceiling, sizes, data.notes, panel=panel)
-        return table_result(self, fitted, mse, domains, level)
+        domains = Domains(data.areas, data.n, target, scale, ceiling, sizes, data.notes)
+        return table_result(self, fitted, mse, domains, data.panel, level)
 
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         if self.time_effects is not None:
@@ -166,7 +179,9 @@ class AreaMultilevel(MultilevelModel):
         data = rows.data(self.method, self.neighbours, self.time_effects, correlation, notes)
         return self._fitted(data, rows, self._solve(data))
 
-    def _check_columns(self, spreads: dict[str, str | None], time: Any, area: Any, correlation: Any) -> None:
+    def _check_columns(
+        self, spreads: dict[str, str | None], time: Any, area: Any, correlation: Any
+    ) -> None:
         takes = _TAKES[self.family]
         if [kind in takes for kind, column in spreads.items() if column is not None] != [True]:
             raise InputError(

@@ -9,18 +9,16 @@ from design_based.inputs.labels import combine
 from design_based.inputs.table import Array
 from design_based.totals import indicator, ratio
 from eblup.models.core.area_model import AreaRows
-from eblup.models.core.periods import error_correlations, places_in_time
+from eblup.models.core.periods import check_panel_size, error_correlations, places_in_time
 from eblup.models.core.residuals import area_level
 from eblup.models.multilevel.data import Data
-from eblup.models.multilevel.effects import Effect, map_structure
+from eblup.models.multilevel.effects import Effect, map_effect
 from eblup.models.multilevel.kernel.families import Family
 from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.kernel.prediction import POOLED, Bins
 from eblup.models.multilevel.kernel.structures import of_errors, over_time
+from eblup.models.multilevel.observed import Observed
 from eblup.models.multilevel.predicted import Predicted
-
-# Areas times the square of the periods.
-LARGEST_PANEL = 2_000_000
 
 
 class DirectRows(Predicted):
@@ -32,16 +30,31 @@ class DirectRows(Predicted):
     counted = False
 
     def __init__(
-        self, family: Family, rows: AreaRows, y: Array, worth: Array, psi: Array, flags: dict[str, Array]
+        self,
+        family: Family,
+        rows: AreaRows,
+        y: Array,
+        worth: Array,
+        psi: Array,
+        flags: dict[str, Array],
     ) -> None:
         self.family, self.rows, self.y, self.worth, self.psi = family, rows, y, worth, psi
         exact = rows.sampled & (flags["fully_enumerated"] | flags["zero_variance"])
-        self.size, self.known, self.predicted = np.ones(len(y)), np.where(exact, y, 0.0), 1.0 - exact
-        self.area, self.means = np.flatnonzero(rows.sampled), rows.x @ np.linalg.inv(rows.basis.transform)
-        self.columns, self.flags = {"direct": y, "direct_variance": psi}, flags
+        self.size, self.known, self.predicted = (
+            np.ones(len(y)),
+            np.where(exact, y, 0.0),
+            1.0 - exact,
+        )
+        self.area, self.means = (
+            np.flatnonzero(rows.sampled),
+            rows.x @ np.linalg.inv(rows.basis.transform),
+        )
+        self.flags = flags
         self._ids: list[Array] = []
 
-    def data(self, method: str, neighbours: Any, time: str | None, correlation: Any, notes: list[str]) -> Data:
+    def data(
+        self, method: str, neighbours: Any, time: str | None, correlation: Any, notes: list[str]
+    ) -> Data:
         """The sampled rows, with an effect for the area and for whatever else is given."""
         rows, panel, seen = self.rows, self.rows.panel, self.area
         area, labels = (np.arange(len(self.y)), rows.labels) if panel is None else panel.areas
@@ -51,19 +64,28 @@ class DirectRows(Predicted):
         if effects[0].levels < 2:
             raise InputError("Only one area has an estimate, so sigma2_u cannot be estimated.")
         if neighbours is not None:
-            effects.append(self._effect("phi", area, map_structure(neighbours, labels, notes), len(labels)))
+            effects.append(map_effect(neighbours, labels, area[seen], notes))
+            self._ids.append(area)
         size = self.worth[seen]
         if panel is not None:
             period, count = panel.periods.codes, len(panel.periods.levels)
-            _check_panel(area[seen], len(labels), count)
+            check_panel_size(len(labels), count)
+            if np.bincount(area[seen]).max() < 2:
+                raise InputError(
+                    "Time effects need areas with estimates in 2 periods. Leave time= out."
+                )
             places, remarks = places_in_time(panel.table, panel.time, panel.periods)
             notes += remarks
-            # x is orthonormal over the sampled rows, so it spans the periods if it keeps their length.
+            # x is orthonormal, so it spans the periods if it keeps the length of their 1s.
             sums = indicator(period[seen], count).T @ rows.x[seen]
             if (sums**2).sum() < len(seen) * (1 - 1e-9):
-                effects.append(self._effect("sigma2_trend", period, over_time("random_walk", places, 1), count))
+                effects.append(
+                    self._effect("sigma2_trend", period, over_time("random_walk", places, 1), count)
+                )
             own = over_time(time or "ar1", places, len(labels))
-            effects.append(self._effect("sigma2_time", area * count + period, own, len(labels) * count))
+            effects.append(
+                self._effect("sigma2_time", area * count + period, own, len(labels) * count)
+            )
             if correlation is not None:
                 matrix = error_correlations(correlation, places)
                 errors, independent = of_errors(matrix, combine(area[seen])[0], period[seen])
@@ -76,10 +98,25 @@ class DirectRows(Predicted):
 
     def bins(self, data: Data, fit: Conditional) -> Bins:
         rows = np.flatnonzero(self.predicted)
-        x, ids, ones = data.columns(self.means[rows], rows), np.array(self._ids).T[rows], np.ones(len(rows))
+        x, ids, ones = (
+            data.columns(self.means[rows], rows),
+            np.array(self._ids).T[rows],
+            np.ones(len(rows)),
+        )
         return Bins(rows, ones, ones, x, 0 * ones, ids, 0.0 * ids)
 
-    def summaries(self, data: Data, fit: Conditional, random: np.random.Generator) -> dict[str, Array]:
+    def columns(self, data: Data, fit: Conditional) -> dict[str, Array]:
+        gamma, observed = np.zeros(len(self.y)), self.observed(data, fit)
+        gamma[self.area] = np.clip(1 - observed.noise / observed.variance, 0, 1)
+        gamma[self.predicted == 0] = 1
+        return {"direct": self.y, "direct_variance": self.psi, "gamma": gamma}
+
+    def observed(self, data: Data, fit: Conditional) -> Observed:
+        return Observed.of_rows(data, fit, self.area)
+
+    def summaries(
+        self, data: Data, fit: Conditional, random: np.random.Generator
+    ) -> dict[str, Array]:
         return area_level(self.rows.basis, self.rows.x, self.y, self.psi)
 
     def _effect(self, name: str, ids: Array, structure: Any = None, count: int = 0) -> Effect:
@@ -92,13 +129,3 @@ def unit_variance(family: Family, y: Array, psi: Array) -> float:
     variances = y if family.link.ceiling == np.inf else y * (1 - y) + psi
     precision = np.nan_to_num(ratio(1.0, psi, 0.0))
     return float(np.nansum(precision * variances) / precision.sum())
-
-
-def _check_panel(sampled_area: Array, areas: int, periods: int) -> None:
-    if areas * periods**2 > LARGEST_PANEL:
-        raise InputError(
-            f"{areas:,} areas and {periods:,} periods are too many: the areas times the square of "
-            f"the periods may be up to {LARGEST_PANEL:,}. Keep the latest periods only."
-        )
-    if np.bincount(sampled_area).max() < 2:
-        raise InputError("Time effects need areas with estimates in 2 periods. Leave time= out.")

@@ -23,7 +23,11 @@ class MultilevelModel(Model):
 
     def __repr__(self) -> str:
         own = enumerate(fields(self))  # type: ignore[arg-type]
-        return self._call(f.name for i, f in own if i < 2 or self._shown(f.name) != repr(f.default))
+        shown = ((i, f.name, self._shown(f.name), repr(f.default)) for i, f in own)
+        parts = (
+            v if i < 2 else f"{name}={v}" for i, name, v, default in shown if i < 2 or v != default
+        )
+        return f"{type(self).__name__}({', '.join(parts)})"
 
     @property
     def _has_posterior(self) -> bool:
@@ -52,7 +56,11 @@ class MultilevelModel(Model):
             )
         return solution
 
-    def _fitted(self, data: Data, predicted: Predicted, solution: estimation.Solution) -> FittedMultilevel:
+    def _fitted(
+        self, data: Data, predicted: Predicted, solution: estimation.Solution
+    ) -> FittedMultilevel:
         if self.method != "bayes":
             return FittedLikelihood(data, predicted, solution, self.seed)
-        return FittedPosterior(data, predicted, estimation.integrated(solution), self.seed, self.draws)
+        return FittedPosterior(
+            data, predicted, estimation.integrated(solution), self.seed, self.draws
+        )

@@ -1,6 +1,7 @@
 """A sample of units or cells, checked and laid out for the engine."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -73,7 +74,7 @@ class Data:
         self.origin, self.spread, self.y = np.zeros(len(names)), 1.0, y
         if family.link.linear:
             self._standardise(y)
-        self.inner = int(np.argmax([effect.levels for effect in effects]))
+        self.inner = int(np.argmax([0 if e.structure else e.levels for e in effects]))
         order = [effects[self.inner], *(e for e in effects if e is not effects[self.inner])]
         self.cell, self._example = combine(*(effect.code for effect in order))
         self.weight, self.group_weight = np.ones(len(y)), np.ones(order[0].levels)
@@ -102,13 +103,15 @@ class Data:
 
     def problem(self, y: Array) -> Problem:
         """The problem of an outcome for these rows, in the engine's units."""
-        family, weight, (row, example) = self.family, self.weight, self._merged
+        family, weight, (row, example) = self.family, self.weight, self.merged
 
         def total(values: Array) -> Array:
             return np.bincount(row, weight * values)
 
         within, spare = None, 0.0
-        if family.link.linear:
+        if family.link.linear and family.dispersion is None:
+            x, rows = self.x[example], Rows(y[example], self.size[example], weight[example])
+        elif family.link.linear:
             size, z = total(self.size), np.vstack([self.x.T, y])
             means = np.array([total(self.size * column) for column in z]) / size
             x, rows = means[:-1].T, Rows(means[-1], size, np.ones(len(size)))
@@ -125,7 +128,7 @@ class Data:
 
     def eta(self, beta: Array, effects: list[Array]) -> Array:
         """Each row's linear predictor, from β and the levels of each effect."""
-        own = (levels[effect.code] for levels, effect in zip(effects, self.effects, strict=True))
+        own = (e.loading * levels[e.code] for levels, e in zip(effects, self.effects, strict=True))
         return np.einsum("np,p->n", self.x, beta) + sum(own)
 
     def distribution(self, eta: Array, d: float) -> Any:
@@ -133,6 +136,24 @@ class Data:
         from scipy import stats
 
         return self.family.distribution(stats, self.family.link.inverse(eta), self.size, d)
+
+    def simulate(self, eta: Array, d: float, random: np.random.Generator) -> Array:
+        """Outcomes for the rows."""
+        return self.family.simulate(self.distribution(eta, d), self.size, random)
+
+    def variances(self, theta: Array) -> dict[str, Array]:
+        """The variance components that a user reads, from θ (parameters, any number)."""
+        names = [effect.name for effect in self.effects] + [""] * self._nesting.has_rho
+        found = dict(
+            zip([*names, self.family.dispersion], (self.spread * theta) ** 2, strict=False)
+        )
+        if "phi" in found:
+            found["sigma2_u"] = found["sigma2_u"] + found["phi"]
+            found["phi"] = ratio(found["phi"], found["sigma2_u"], 0.0)
+        if self._nesting.has_rho:
+            found["rho_time"] = rho = theta[len(self.effects)]
+            found["sigma2_time"] = found["sigma2_time"] * (1 - rho**2)
+        return {name: values for name, values in found.items() if name}
 
     def constant(self) -> float:
         """What the engine's log-likelihood lacks of the user's."""
@@ -142,10 +163,19 @@ class Data:
     @cached_property
     def _nesting(self) -> Nesting:
         codes = np.column_stack([effect.code[self._example] for effect in self.effects])
-        return Nesting(codes, codes.max(axis=0) + 1, self.inner, self.group_weight)
+        loadings = [np.broadcast_to(e.loading, len(self.y))[self._example] for e in self.effects]
+        levels, structures = zip(*((e.levels, e.structure) for e in self.effects), strict=True)
+        return Nesting(
+            codes,
+            np.array(levels),
+            self.inner,
+            self.group_weight,
+            structures,
+            np.column_stack(loadings),
+        )
 
     @cached_property
-    def _merged(self) -> tuple[Array, Array]:
+    def merged(self) -> tuple[Array, Array]:
         """The engine's row that each sampled row goes into, and one sampled row for each."""
         if self.family.link.linear:
             return self.cell, self._example
@@ -186,6 +216,12 @@ class Data:
                 "variances to estimate. Check it, and remove any covariate that repeats it."
             )
         self.y = residuals / self.spread
+        if self.family.dispersion is None:
+            self.size = self.size * self.spread**2
+            self.effects = [
+                replace(e, loading=e.loading / self.spread) if np.ndim(e.loading) else e
+                for e in self.effects
+            ]
 
 
 def identified(

@@ -1,7 +1,7 @@
 """The sets of random effects: their levels in the sample, and in the population."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,28 +11,35 @@ from design_based.inputs.labels import combine, locate, read_labels
 from design_based.inputs.table import Array, Table, column_names
 from design_based.rows.held import HeldRows, Rows
 from design_based.sample import Sample
+from eblup.models.core.neighbours import read_neighbours
 from eblup.models.multilevel.kernel.prediction import POOLED
+from eblup.models.multilevel.kernel.structures import Structure, on_map
 
 # A level without a sample is drawn on its own from this share of an area's size. Smaller ones are
 # many enough to be pooled.
 _LARGE = 1 / 8
+LARGEST_MAP = 50_000
 
 
 @dataclass(frozen=True, eq=False)
 class Effect:
     """`code` is the level of each sampled row, among those of the `columns`.
 
-    A level that crosses areas counts once in each if the effect is `within` them.
+    A level that crosses areas counts once in each if the effect is `within` them. An effect with a
+    `structure` has `count` levels, sampled or not. It enters each row with its `loading`.
     """
 
     name: str
     columns: tuple[str, ...]
     within: bool
     code: Array
+    structure: Structure | None = None
+    count: int = 0
+    loading: Array | float = 1.0
 
     @property
     def levels(self) -> int:
-        return int(self.code.max()) + 1
+        return self.count or int(self.code.max()) + 1
 
     @property
     def is_psu(self) -> bool:
@@ -70,6 +77,18 @@ def read_effects(
             )
         effects.append(further)
     return effects
+
+
+def map_effect(neighbours: Any, areas: pd.Index, area: Array, notes: list[str]) -> Effect:
+    """The part of a BYM2 effect that follows the map, for sampled rows in each `area`."""
+    if len(areas) > LARGEST_MAP:
+        raise InputError(
+            f"A map may have up to {LARGEST_MAP:,} areas, and this has {len(areas):,}. Fit its "
+            "regions one at a time, or leave neighbours= out."
+        )
+    return Effect(
+        "phi", (), False, area, on_map(read_neighbours(neighbours, areas, notes)), len(areas)
+    )
 
 
 class Placed(NamedTuple):

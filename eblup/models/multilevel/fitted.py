@@ -19,56 +19,12 @@ from eblup.models.multilevel import residuals
 from eblup.models.multilevel.data import Data
 from eblup.models.multilevel.kernel.estimation import Solution, Start, maximum_likelihood
 from eblup.models.multilevel.kernel.laplace import Mode
-from eblup.models.multilevel.kernel.posterior import Conditional, balanced
-from eblup.models.multilevel.kernel.prediction import POOLED, Predictor, Totals
-from eblup.models.multilevel.remainder import Remainder
+from eblup.models.multilevel.kernel.posterior import Conditional
+from eblup.models.multilevel.kernel.prediction import POOLED, Predictor
+from eblup.models.multilevel.predicted import Predicted, Target
 
-_VALUES_AT_ONCE = 2**20
 # The draws that give an estimate by maximum likelihood, and one in its bootstrap.
 _DRAWS, _REFIT_DRAWS = 400, 32
-
-
-class Target:
-    """The totals of the unobserved units, as a function of β and of the effects that they have."""
-
-    def __init__(self, data: Data, remainder: Remainder, conditional: Conditional) -> None:
-        beta, variances = conditional.mode.latent[: conditional.p], conditional.theta**2
-        bins = remainder.bins(
-            data, beta, conditional.covariance, variances[: len(data.effects)].sum()
-        )
-        self.levels, self.inner = [effect.levels for effect in data.effects], data.inner
-        self.ids = [np.unique(ids[ids != POOLED]) for ids in bins.columns.T]
-        starts = np.cumsum([0, *map(len, self.ids)])
-        rows = (
-            start + np.searchsorted(ids, own)
-            for start, ids, own in zip(starts, self.ids, bins.columns.T, strict=False)
-        )
-        columns = np.where(bins.columns == POOLED, POOLED, np.column_stack(list(rows)))
-        self.predictor = Predictor(data.family, bins._replace(columns=columns), len(remainder.size))
-
-    def draw(
-        self, conditional: Conditional, random: np.random.Generator, count: int
-    ) -> tuple[Array, Array]:
-        """β and the effects, from their posterior or, without a sample, from their prior."""
-        seen = [ids[ids < levels] for ids, levels in zip(self.ids, self.levels, strict=True)]
-        beta, outer, inner = conditional.draw(random, count, seen[self.inner])
-        parts = []
-        for k, (ids, own) in enumerate(zip(self.ids, seen, strict=True)):
-            parts.append(inner if k == self.inner else outer[conditional.nesting.starts[k] + own])
-            parts.append(conditional.theta[k] * balanced(random, len(ids) - len(own), count))
-        return beta, np.vstack(parts)
-
-    def expected(self, theta: Array, beta: Array, effects: Array) -> Totals:
-        """`Predictor.expected`, a bounded number of draws at a time."""
-        step = max(_VALUES_AT_ONCE // max(len(self.predictor.bins.area), 1), 2)
-        spans = (slice(i, i + step) for i in range(0, beta.shape[1], step))
-        parts = [self.predictor.expected(theta, beta[:, s], effects[:, s]) for s in spans]
-        return Totals(*map(np.hstack, zip(*parts, strict=True)))
-
-    def mean(self, conditional: Conditional, random: np.random.Generator, count: int) -> Array:
-        """The expected totals. For a linear link one mirrored pair of draws is exact."""
-        drawn = self.draw(conditional, random, 2 if self.predictor.family.link.linear else count)
-        return self.expected(conditional.theta, *drawn).first.mean(axis=1)
 
 
 @dataclass(eq=False)
@@ -76,31 +32,39 @@ class FittedMultilevel(Fitted):
     """What the two kinds of fit share."""
 
     data: Data
-    remainder: Remainder
+    predicted: Predicted
     solution: Solution
     seed: int
 
     def evaluation(self) -> Evaluation:
-        remainder, data, centre = self.remainder, self.data, self.centre
-        own = np.full(len(remainder.size), np.nan)
-        own[remainder.area] = (1 - centre.variances(0))[data.effects[0].code]
+        predicted, data, centre = self.predicted, self.data, self.centre
         # Every effect is pooled, as if the area had no sample.
-        bins, areas = self.target.predictor.bins, len(own)
+        bins, areas = self.target.predictor.bins, len(predicted.size)
         blind = Predictor(data.family, bins._replace(columns=0 * bins.columns + POOLED), areas)
         total = blind.expected(centre.theta, self.beta[:, None], np.empty((0, 1))).first
-        columns = {
-            "direct": ratio(remainder.observed, remainder.seen),
-            "synthetic": ratio(self._in_units(total)[:, 0], remainder.predicted),
-            "gamma": np.nan_to_num(own),
-        }
-        flags = {"fully_enumerated": remainder.whole}
-        return Evaluation(self.estimate[None], columns, flags, own=remainder.seen > 0)
+        columns = predicted.columns(data, centre)
+        columns["synthetic"] = ratio(self._in_units(total)[:, 0], predicted.predicted)
+        columns |= {"gamma": columns.pop("gamma")} if "gamma" in columns else {}
+        sampled = np.bincount(predicted.area, minlength=areas) > 0
+        return Evaluation(self.estimate[None], columns, predicted.flags, own=sampled)
 
     def residuals(self) -> dict[str, Array]:
-        return residuals.summaries(self.data, self.remainder, self.centre, self.seed)
+        data, predicted, centre = self.data, self.predicted, self.centre
+        random = np.random.default_rng([self.seed, 1])
+        found = predicted.summaries(data, centre, random)
+        return found | predicted.observed(data, centre).residuals(
+            data, centre, len(predicted.size), random
+        )
 
-    def unit_covariates(self) -> Array:
-        return self.data.x
+    def screened(self, error: Error) -> Error:
+        return replace(error, mse=np.where(self._unmeasured, np.nan, error.mse))
+
+    def unit_covariates(self) -> Array | None:
+        return self.data.x if self.predicted.counted else None
+
+    @property
+    def _unmeasured(self) -> Array | bool:
+        return self.predicted.flags.get("zero_variance", False)
 
     @cached_property
     def centre(self) -> Conditional:
@@ -110,7 +74,7 @@ class FittedMultilevel(Fitted):
 
     @cached_property
     def target(self) -> Target:
-        return Target(self.data, self.remainder, self.centre)
+        return Target(self.data, self.predicted, self.centre)
 
     @property
     def beta(self) -> Array:
@@ -130,20 +94,19 @@ class FittedMultilevel(Fitted):
 
     @cached_property
     def _regression(self) -> Array:
-        bins, areas = self.target.predictor.bins, len(self.remainder.size)
+        bins, areas = self.target.predictor.bins, len(self.predicted.size)
         return np.bincount(bins.area, bins.size * (bins.x @ self.data.origin), areas)
 
     def _means(self, totals: Array) -> Array:
         """The areas' means, from the engine's totals of what was not observed."""
-        remainder = self.remainder
-        observed = remainder.observed * (remainder.known | remainder.whole)
-        return (observed[:, None] + self._in_units(totals)) / remainder.size[:, None]
+        predicted = self.predicted
+        return (predicted.known[:, None] + self._in_units(totals)) / predicted.size[:, None]
 
-    def _parameters(self, variances: Array, beta: Array, covariance: Array) -> Parameters:
-        data, to_x = self.data, self.data.to_x
-        names = [effect.name for effect in data.effects] + [data.family.dispersion or ""]
+    def _parameters(self, beta: Array, covariance: Array) -> Parameters:
+        data, to_x, solution = self.data, self.data.to_x, self.solution
+        variances = data.variances(solution.thetas.T)
         return Parameters(
-            dict(zip(names, (data.spread**2 * variances).tolist(), strict=False)),
+            {name: float(values @ solution.weights) for name, values in variances.items()},
             data.names,
             to_x @ (data.origin + data.spread * beta),
             data.spread**2 * to_x @ covariance @ to_x.T,
@@ -156,7 +119,7 @@ class FittedLikelihood(FittedMultilevel):
 
     def parameters(self) -> Parameters:
         data, centre, solution = self.data, self.centre, self.solution
-        found = self._parameters(centre.theta**2, self.beta, solution.beta_covariance())
+        found = self._parameters(self.beta, solution.beta_covariance())
         llf = full = centre.mode.value + data.constant()
         if data.method == "reml":
             logdet = np.linalg.slogdet(centre.information.schur)[1]
@@ -169,12 +132,14 @@ class FittedLikelihood(FittedMultilevel):
             f"{' and '.join(zeros)} was estimated at 0, so the MSEs may be too small. "
             "method='bayes' averages over the plausible values."
         )
+        path = solution.peak.path
+        thetas = np.array([solution.coordinates.theta(row[:-1]) for row in path])
         return replace(
             found,
             llf=float(llf),
             full_llf=float(full),
             observations=len(data.y),
-            path=solution.peak.path * [*[data.spread**2] * len(centre.theta), 1],
+            path=np.column_stack([*data.variances(thetas.T).values(), path[:, -1]]),
             notes=found.notes + [note] * bool(zeros),
         )
 
@@ -182,15 +147,15 @@ class FittedLikelihood(FittedMultilevel):
         return ParametricBootstrap(200, seed=self.seed).model_error(self)
 
     def simulation(self, member: int, seed: int) -> Simulation:
-        scale = self.data.spread / self.remainder.size
+        scale = self.data.spread / self.predicted.size
         replicates = _Replicates(
             self.data, self.target, self.solution.start(), self.centre.theta, self.beta, scale, seed
         )
-        return Simulation(replicates, 4, portable=True)
+        return Simulation(replicates.draw, 4, portable=True)
 
 
 class _Replicates(NamedTuple):
-    """A function of a span of replicates. It holds bins and no census, so it is light to send."""
+    """The bootstrap's replicates. It holds bins and no census, so it is light to send."""
 
     data: Data
     target: Target
@@ -200,7 +165,7 @@ class _Replicates(NamedTuple):
     scale: Array
     seed: int
 
-    def __call__(self, span: range) -> Draws:
+    def draw(self, span: range) -> Draws:
         errors = np.array([self._error(np.random.default_rng([self.seed, b])) for b in span])
         return Draws(errors * self.scale, np.isfinite(errors).all(axis=1))
 
@@ -210,15 +175,16 @@ class _Replicates(NamedTuple):
             max(levels, ids.max(initial=0) + 1)
             for levels, ids in zip(target.levels, target.ids, strict=True)
         )
-        effects = [
-            sd * random.standard_normal(size) for sd, size in zip(theta, sizes, strict=False)
-        ]
+        effects, rho = [], theta[min(len(data.effects), len(theta) - 1)]
+        for effect, sd, size in zip(data.effects, theta, sizes, strict=False):
+            z = random.standard_normal((size, 1))
+            effects.append(
+                sd * (effect.structure.factor(rho).draw(z) if effect.structure else z)[:, 0]
+            )
         own = np.concatenate([all_[ids] for all_, ids in zip(effects, target.ids, strict=True)])
-        true = target.predictor.drawn(
-            random, target.expected(theta, self.beta[:, None], own[:, None])
-        )
-        y = data.distribution(data.eta(self.beta, effects), theta[-1]).rvs(random_state=random)
-        refit = maximum_likelihood(data.problem(1.0 * y), data.method == "reml", self.near)
+        true = target.drawn(random, target.expected(theta, self.beta[:, None], own[:, None]))
+        y = data.simulate(data.eta(self.beta, effects), theta[-1], random)
+        refit = maximum_likelihood(data.problem(y), data.method == "reml", self.near)
         if refit is None:
             return np.full(len(true), np.nan)
         conditional = Conditional(refit.surface, refit.mode(0), beta_known=True)
@@ -245,29 +211,30 @@ class FittedPosterior(FittedMultilevel):
         return self._drawn.mean
 
     def parameters(self) -> Parameters:
-        beta, variances = self._drawn.beta, self.solution.weights @ self.solution.thetas**2
-        return self._parameters(variances, beta.mean(axis=1), np.atleast_2d(np.cov(beta)))
+        beta = self._drawn.beta
+        return self._parameters(beta.mean(axis=1), np.atleast_2d(np.cov(beta)))
 
     def analytic_error(self) -> Error:
-        values, mean = self._drawn[1::-1]
+        values, mean = self._drawn.values, self._drawn.mean
         variance = np.array(
             [np.mean((row - centre) ** 2) for row, centre in zip(values, mean, strict=True)]
         )
-        return Error(variance[None] * ~self.remainder.whole, "posterior variance", counts_bias=True)
+        variance = variance[None] * (self.predicted.predicted > 0)
+        return self.screened(Error(variance, "posterior variance", counts_bias=True))
 
     def limits(self, level: float) -> Array:
         shares = [(1 - level) / 2, (1 + level) / 2]
         limits = np.quantile(self._drawn.values, shares, axis=1, method="inverted_cdf")
         # A limit is often a value that the truth can take, which rounding must not shut out.
         margin = 1e-13 * (np.abs(limits) + np.abs(self.estimate))
-        return (limits + [[-1], [1]] * margin)[:, None]
+        return np.where(self._unmeasured, np.nan, limits + [[-1], [1]] * margin)[:, None]
 
     def error_covariance(self) -> dict[str, Array]:
         gaps = self._drawn.values - self.estimate[:, None]
         if len(gaps) > 1000:
             gaps = gaps[:, np.random.default_rng(self.seed).permutation(gaps.shape[1])[:1000]]
             return {"loadings": gaps / np.sqrt(gaps.shape[1])}
-        return {"loadings": np.linalg.qr(gaps.T, mode="r").T / np.sqrt(gaps.shape[1])}
+        return {"loadings": np.transpose(np.linalg.qr(gaps.T, mode="r")) / np.sqrt(gaps.shape[1])}
 
     def simulation(self, member: int, seed: int) -> Simulation:
         raise refuse_bootstrap()
@@ -277,22 +244,23 @@ class FittedPosterior(FittedMultilevel):
             data, drawn = self.data, self._drawn
             beta = data.to_x @ (data.origin[:, None] + data.spread * drawn.beta)
             found = {"values": drawn.values.T * scale, "beta": beta.T}
-            found["variances"] = (data.spread * drawn.theta.T) ** 2
-            return found | residuals.area_observations(data, self.remainder, self.centre)
+            found["variances"] = np.column_stack(list(data.variances(drawn.theta).values()))
+            observed = self.predicted.observed(data, self.centre)
+            return found | observed.for_arviz(data, self.centre, len(drawn.mean))
 
         return BayesEstimates(**fields, _posterior=Deferred(stored))
 
     @cached_property
     def _drawn(self) -> _Drawn:
         solution, target = self.solution, self.target
-        areas, bins = len(self.remainder.size), len(target.predictor.bins.area)
+        areas, bins = len(self.predicted.size), len(target.predictor.bins.area)
         least = min(4000, max(1000, 40_000_000 // areas))
         count = self.draws or int(np.clip(2e7 / (bins + 10 * areas), least, 10_000))
         ends = 2 * np.rint(
             solution.weights.cumsum() * -(-count // 2) / solution.weights.sum()
         ).astype(int)
         counts, values = np.diff(ends, prepend=0), np.empty((areas, ends[-1]))
-        nodes = np.flatnonzero(counts)
+        nodes = np.flatnonzero(counts).tolist()
 
         def draw(item: tuple[int, Mode]) -> tuple[Array, Array]:
             """Fill in one node's values. Give the sum of its expected totals, and its β."""
@@ -302,7 +270,7 @@ class FittedPosterior(FittedMultilevel):
             beta, effects = target.draw(conditional, random, counts[node])
             expected = target.expected(conditional.theta, beta, effects)
             own = slice(ends[node] - counts[node], ends[node])
-            values[:, own] = self._means(target.predictor.drawn(random, expected))
+            values[:, own] = self._means(target.drawn(random, expected))
             return expected.first.sum(axis=1), beta
 
         totals, betas = zip(*in_threads(draw, ((n, solution.mode(n)) for n in nodes)), strict=True)

@@ -1,16 +1,15 @@
 """The multilevel model of units."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from design_based.contradictions.weights import check_ignored_weights
-from design_based.errors import InputError, check_choice, check_count
+from design_based.errors import InputError, check_choice
 from design_based.estimators.direct import Direct
 from design_based.estimators.protocol import Estimator, check_positive
 from design_based.estimators.ratio import Ratio
-from design_based.indicators import as_typed
 from design_based.inputs.formula import split_formula
 from design_based.inputs.intercepts import split_intercepts
 from design_based.inputs.table import Array
@@ -18,20 +17,20 @@ from design_based.sample import Outcome, Sample
 from design_based.totals import ratio
 from eblup.models.core.building import Domains
 from eblup.models.core.census import Census
-from eblup.models.core.model import Model, ModelPlan, Use
-from eblup.models.core.results import ConvergenceError
+from eblup.models.core.model import ModelPlan, Use
 from eblup.models.multilevel.adapting import Terms, called_for, candidates
+from eblup.models.multilevel.base import MultilevelModel
 from eblup.models.multilevel.data import Data, identified, read_sizes, weigh
-from eblup.models.multilevel.effects import read_effects
-from eblup.models.multilevel.fitted import FittedLikelihood, FittedMultilevel, FittedPosterior
+from eblup.models.multilevel.effects import map_effect, read_effects
+from eblup.models.multilevel.fitted import FittedMultilevel
 from eblup.models.multilevel.kernel import estimation
-from eblup.models.multilevel.kernel.families import FAMILIES, Binomial
+from eblup.models.multilevel.kernel.families import FAMILIES
 from eblup.models.multilevel.remainder import Remainder
 from eblup.models.multilevel.residuals import unit_residuals
 
 
-@dataclass(frozen=True, repr=False)
-class Multilevel(Model):
+@dataclass(frozen=True, eq=False, repr=False)
+class Multilevel(MultilevelModel):
     """The model `g(E y) = x'β + u_area + v_psu + further effects`, for any of five families.
 
     It predicts each area's mean over its finite population: sampled units count as observed, and
@@ -51,6 +50,9 @@ class Multilevel(Model):
     exposure
         The column of each row's trials, or of its exposure for counts. The mean is then the rate
         per trial, or per unit of exposure. If the population lacks the column, its units count 1.
+    neighbours
+        As for `SpatialFayHerriot`. The area effect then has the BYM2 form, and `phi` is the share
+        of its variance that follows the map. It takes up to 50,000 areas.
     weighting
         `"none"`, or `"pseudo"` to weight the likelihood where the design is informative.
     method
@@ -82,6 +84,7 @@ class Multilevel(Model):
     _: KW_ONLY
     clusters: bool = True
     exposure: str | None = None
+    neighbours: Any = None
     weighting: str = "none"
     method: str = "bayes"
     adapt: bool = True
@@ -90,7 +93,11 @@ class Multilevel(Model):
     draws: int | None = None
     seed: int = 0
 
-    _uses: ClassVar = {"formula": Use("formula"), "exposure": Use("number")}
+    _uses: ClassVar = {
+        "formula": Use("formula"),
+        "exposure": Use("number"),
+        "neighbours": Use("table"),
+    }
 
     def __post_init__(self) -> None:
         split_intercepts(split_formula(self.formula)[1])
@@ -98,20 +105,11 @@ class Multilevel(Model):
         check_choice("clusters", self.clusters, (True, False))
         check_choice("adapt", self.adapt, (True, False))
         check_choice("weighting", self.weighting, ("none", "pseudo"))
-        check_choice("method", self.method, ("bayes", "ml", "reml"))
-        if self.method == "reml" and self.family != "normal":
-            raise InputError("method='reml' is for the normal family. Use 'ml' or 'bayes'.")
         if self.exposure is not None and not FAMILIES[self.family].counts:
             raise InputError("exposure= is for counts. Choose family='binomial' or 'poisson'.")
-        check_positive("prior_scale", self.prior_scale)
         if self.psu_size is not None:
             check_positive("psu_size", self.psu_size)
-        if self.draws is not None:
-            check_count("draws", self.draws, 100)
-        check_count("seed", self.seed, 0)
-
-    def __repr__(self) -> str:
-        return as_typed(self)
+        self._check_options()
 
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         family, (left, right) = FAMILIES[self.family], split_formula(self.formula)
@@ -120,10 +118,13 @@ class Multilevel(Model):
         census = Census(sample, terms, outcome, "Multilevel", linear=family.link.linear)
         effects = read_effects(sample, outcome.used, groupings, self.clusters)
         effects = identified(effects, family, size, self.method, sample.notes)
+        if self.neighbours is not None:
+            area = sample.area[outcome.used]
+            effects.insert(1, map_effect(self.neighbours, sample.areas, area, sample.notes))
         covariates, y = census.covariates, outcome.values[outcome.used]
         data = Data(family, self.method, effects, covariates.names, covariates.units, y, size)
-        known = self.weighting == "none"
-        remainder = Remainder(sample, outcome, data, census, self.exposure, self.psu_size, known)
+        a_part = self.weighting == "none"
+        remainder = Remainder(sample, outcome, data, census, self.exposure, self.psu_size, a_part)
 
         scale = (
             sample.scale(target) if target == "mean" or self.exposure is None else remainder.size
@@ -135,11 +136,11 @@ class Multilevel(Model):
         )
         ceiling = sample.ceiling(outcome, target)
         if not family.link.linear:
-            ceiling = scale * (1.0 if isinstance(family, Binomial) else np.inf)
+            ceiling = scale * family.link.ceiling
         sizes = None if sample.known_sizes is None else remainder.size
 
         def truth() -> Array:
-            return ratio(remainder.observed, remainder.seen) * (
+            return ratio(remainder.total, remainder.seen) * (
                 remainder.seen if target == "total" else 1
             )
 
@@ -153,10 +154,6 @@ class Multilevel(Model):
             enumerated=lambda totals: np.where(remainder.whole, truth(), np.nan)[None],
             truth=truth,
         )
-
-    @property
-    def _has_posterior(self) -> bool:
-        return self.method == "bayes"
 
     def _baseline(self) -> Estimator:
         y = split_formula(self.formula)[0]
@@ -185,33 +182,14 @@ class Multilevel(Model):
                 )
             weigh(data, weights)
         sample, solution = remainder.sample, self._solve(data)
-        fitted: FittedMultilevel
-        if self.method == "bayes":
-            if self.adapt and (wider := _adapted(data, remainder, solution)):
-                data, solution = wider, self._solve(wider)
-            solution = estimation.integrated(solution, self.prior_scale)
-            fitted = FittedPosterior(data, remainder, solution, self.seed, self.draws)
-        else:
-            fitted = FittedLikelihood(data, remainder, solution, self.seed)
+        if self.method == "bayes" and self.adapt and (wider := _adapted(data, remainder, solution)):
+            data, solution = wider, self._solve(wider)
+        fitted = self._fitted(data, remainder, solution)
         if self.weighting == "none" and self.exposure is None:
             check_ignored_weights(
                 sample, remainder.outcome, lambda: unit_residuals(data, fitted.centre)
             )
         return fitted
-
-    def _solve(self, data: Data) -> estimation.Solution:
-        problem = data.problem(data.y)
-        if self.method == "bayes":
-            solution = estimation.most_probable(problem, self.prior_scale)
-        else:
-            solution = estimation.maximum_likelihood(problem, self.method == "reml")
-        if solution is None:
-            other = "" if self.method == "bayes" else ", or try method='bayes'"
-            raise ConvergenceError(
-                f"{self!r} did not converge. Look for gross outliers, and for covariates or groups "
-                f"that fix the outcome exactly{other}."
-            )
-        return solution
 
 
 def _adapted(data: Data, remainder: Remainder, solution: estimation.Solution) -> Data | None:

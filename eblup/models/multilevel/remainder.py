@@ -11,23 +11,31 @@ from design_based.inputs.streamed import condensed
 from design_based.inputs.table import Array, Table, column_names
 from design_based.rows.held import HeldRows
 from design_based.sample import Outcome, Sample
+from design_based.totals import indicator, ratio
 from eblup.models.core.census import Census, merged
+from eblup.models.core.residuals import balance
+from eblup.models.multilevel import residuals
 from eblup.models.multilevel.binning import Binning
 from eblup.models.multilevel.data import Data
 from eblup.models.multilevel.effects import Effect, Placed, PopulationLevels
 from eblup.models.multilevel.kernel.families import Binomial
+from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.kernel.prediction import POOLED, Bins
+from eblup.models.multilevel.observed import Observed
+from eblup.models.multilevel.predicted import Predicted
 
 # Areas of unknown size are taken to be this large.
 _ENDLESS = 1e13
 
 
-class Remainder:
+class Remainder(Predicted):
     """Each area's `size` in units or exposure, and what the sample has `seen` of it.
 
-    If the sample is not `known` to be a part of what is predicted, as under informative weights,
+    If the sample is not `a_part` of what is predicted, as under informative weights,
     the whole of each area is predicted.
     """
+
+    counted = True
 
     def __init__(
         self,
@@ -37,17 +45,14 @@ class Remainder:
         census: Census,
         exposure: str | None,
         psu_size: float | None,
-        known: bool,
+        a_part: bool,
     ) -> None:
         self.sample, self.outcome, self.data, self.census = sample, outcome, data, census
-        self.population, self.psu_size, self.known = (
-            sample.need_population("Multilevel"),
-            psu_size,
-            known,
-        )
+        self.population = sample.need_population("Multilevel")
+        self.psu_size, self.a_part = psu_size, a_part
         self.area, areas = sample.area[outcome.used], len(sample.areas)
         self.seen = np.bincount(self.area, data.size, areas)
-        self.observed = np.bincount(self.area, outcome.values[outcome.used], areas)
+        self.total = np.bincount(self.area, outcome.values[outcome.used], areas)
         assert sample.population is not None
         # Each of the population's units has the exposure of this column, and else an exposure of 1.
         own = exposure in self.population.header and exposure != sample.population.size
@@ -61,7 +66,11 @@ class Remainder:
         if exposure is not None:
             self._check_exposure(exposure)
         self.whole = sample.whole(self.seen, self.size)
-        self.predicted = np.where(self.whole, 0.0, np.maximum(self.size - known * self.seen, 0))
+        self.predicted = np.where(self.whole, 0.0, np.maximum(self.size - a_part * self.seen, 0))
+        self.known, self.flags = (
+            self.total * (a_part | self.whole),
+            {"fully_enumerated": self.whole},
+        )
 
     @property
     def counts_units(self) -> bool:
@@ -78,9 +87,33 @@ class Remainder:
         first = Placed(ids, area.code, len(new), np.zeros(len(ids)))
         return [(None, first), *map(self._place, self.data.effects[1:])]
 
-    def bins(self, data: Data, beta: Array, covariance: Array, variance: float) -> Bins:
-        """For an estimate of β and the effects' whole `variance`. Its `columns` hold their ids."""
-        binning = Binning(data, beta, np.linalg.cholesky(covariance), 3 + len(self.placed))
+    def columns(self, data: Data, fit: Conditional) -> dict[str, Array]:
+        found, gamma = {"direct": ratio(self.total, self.seen)}, np.zeros(len(self.size))
+        gamma[self.area] = (1 - fit.variances(0))[data.effects[0].code]
+        # On a map an area has no one weight against the regression.
+        return found | ({} if any(fit.nesting.structures) else {"gamma": gamma})
+
+    def observed(self, data: Data, fit: Conditional) -> Observed:
+        return Observed.of_areas(data, fit, self.area, self.census.covariates.means)
+
+    def summaries(
+        self, data: Data, fit: Conditional, random: np.random.Generator
+    ) -> dict[str, Array]:
+        binary = data.family.link.linear and self.outcome.is_binary
+        found = residuals.of_units(data, fit, random) | {"unit_binary": np.array([binary], int)}
+        x, means, areas = self.census.covariates.units, self.census.covariates.means, len(self.size)
+        weights = self.sample.totals.weights[self.outcome.used]
+        weights = weights * (data.size if self.column is None else 1)
+        sums, count = (
+            indicator(self.area, areas).T @ (x * weights[:, None]),
+            np.bincount(self.area, weights, areas),
+        )
+        found |= balance(data.names, sums, count, means, np.ptp(x, axis=0) > 0)
+        return found | ({"size": self.size} if self.population.sizes_known else {})
+
+    def bins(self, data: Data, fit: Conditional) -> Bins:
+        beta, variance = fit.mode.latent[: fit.p], (fit.theta[: len(data.effects)] ** 2).sum()
+        binning = Binning(data, beta, np.linalg.cholesky(fit.covariance), 3 + len(self.placed))
         masses = [np.zeros(len(placed.ids)) for _, placed in self.placed]
         columns = [c for levels, _ in self.placed if levels for c in levels.effect.columns]
 
@@ -107,7 +140,7 @@ class Remainder:
 
         whole = condensed(frames(), lambda rows: merged(rows, binning.keys))
         sampled = [placed.sampled for _, placed in self.placed]
-        seen = binning.frame(self.area, sampled, data.x, data.size * self.known, 0 * data.size)
+        seen = binning.frame(self.area, sampled, data.x, data.size * self.a_part, 0 * data.size)
         bins = binning.less(whole, merged(seen, binning.keys))
         # Where the sample's units are not quite the population's, too many or too few are left.
         size = bins.size * self.predicted[bins.area] / np.bincount(bins.area, bins.size)[bins.area]
@@ -133,6 +166,8 @@ class Remainder:
         return values[:, None]
 
     def _place(self, effect: Effect) -> tuple[PopulationLevels | None, Placed]:
+        if effect.structure:
+            return None, Placed(np.arange(len(self.size)), self.area, 0, np.zeros(len(self.size)))
         header, units = self.population.header, self.sample.table.rows(self.outcome.used)
         if effect.is_psu and not all(column in header for column in effect.columns):
             return self._unlabelled(effect, f"has no column {listing(effect.columns)}")
@@ -147,7 +182,7 @@ class Remainder:
                 "the sample has, so no other unit shares their effects. Check that both tables "
                 "spell the labels alike."
             )
-        return levels, levels.place(found, self.known or not effect.is_psu)
+        return levels, levels.place(found, self.a_part or not effect.is_psu)
 
     def _unlabelled(self, effect: Effect, why: str) -> tuple[None, Placed]:
         """All PSUs are pooled, and their number follows from their size."""

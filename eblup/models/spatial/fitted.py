@@ -130,14 +130,23 @@ class FittedSpatial(FittedAreas):
         return found | {"whitened_ones": white[:, -1], "cook": cook} | self._area_level()
 
     def error_covariance(self) -> dict[str, Array]:
-        """A root of `EXQX'E' + σ²_u LZM⁻¹Z'L'`, the covariance of two areas' errors."""
+        """A root of `EXQX'E' + σ²_u LZM⁻¹Z'L'`, the covariance of two areas' errors.
+
+        Within an area of a panel the covariance has every term of the analytic MSE.
+        """
         v, layout = self.covariance(0), self.layout
         ex = layout.rows((v.l @ v.k).apply(self.x_cells))
         loadings = loadings_of(ex, self.q[0])["loadings"]
         if layout.weights is not None:
             root = np.sqrt(v.sigma2_u) * np.linalg.cholesky(v.m_inverse)[layout.area]
             loadings = np.hstack([loadings, layout.rows(v.l.blocks.sum(axis=2))[:, None] * root])
-        return {"loadings": loadings * ~self.exact[0, :, None]}
+        found = {"loadings": loadings * ~self.exact[0, :, None]}
+        if layout.times is not None:
+            g1, g2, g3, bias = self._term_blocks(0)[:4]
+            whole = g1 + g2 + 2 * g3
+            spoiled = (np.einsum("att->at", whole + bias) < 0).any(axis=1)[:, None, None]
+            found["within_area"] = layout.rows(whole + bias * ~spoiled)
+        return found
 
     def check(self) -> None:
         raise ConvergenceError(
@@ -169,13 +178,17 @@ class FittedSpatial(FittedAreas):
         return refits.as_draws(refits.estimate - truth)
 
     @cached_property
-    @one_blas_thread()
     def _terms(self) -> Array:
         terms = np.full((6, *self.y.shape), np.nan)
         for i in np.flatnonzero(self.converged).tolist():
-            found = mse.terms(self.covariance(i), self.x_cells, self.q[i], self.method)
-            terms[:, i] = np.where(self.exact[i], 0.0, self.layout.rows(found).T)
+            terms[:, i] = self.layout.rows(np.einsum("katt->atk", self._term_blocks(i))).T
         return terms
+
+    @one_blas_thread()
+    def _term_blocks(self, member: int) -> Array:
+        found = mse.terms(self.covariance(member), self.x_cells, self.q[member], self.method)
+        exact = self.layout.cells(self.exact[member])
+        return np.where(exact[:, :, None] + exact[:, None], 0.0, found)
 
     @cached_property
     @one_blas_thread()

@@ -12,14 +12,11 @@ from design_based.sample import Sample
 from design_based.variance.method import Mse
 from eblup.models.core.area_model import AreaModel, AreaRows, Fitter
 from eblup.models.core.model import ModelPlan
-from eblup.models.core.periods import places_in_time
+from eblup.models.core.periods import check_panel_size, places_in_time
 from eblup.models.core.results import ModelEstimates
 from eblup.models.spatial.fitted import FittedSpatial
 from eblup.models.spatial.kernel.layout import Layout
 from eblup.models.spatial.model import MAP_USES, check_layout, read_map
-
-# Areas times the square of the periods.
-LARGEST_PANEL = 2_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -115,11 +112,7 @@ class SpatioTemporalFayHerriot(AreaModel):
 
 
 def _check_panel(sampled_area: Array, areas: int, periods: int, autoregressive: bool) -> None:
-    if areas * periods**2 > LARGEST_PANEL:
-        raise InputError(
-            f"{areas:,} areas and {periods:,} periods are too many: the areas times the square of "
-            f"the periods may be up to {LARGEST_PANEL:,}. Keep the latest periods only."
-        )
+    check_panel_size(areas, periods)
     if np.bincount(sampled_area, minlength=1).max() < 2 + autoregressive:
         raise InputError(
             "Time effects need areas with direct estimates in 2 periods, or in 3 if they are "

@@ -25,6 +25,7 @@ class Coordinates:
         self.is_rho = np.array([False] * len(known) + [True] * has_rho + [False] * has_d)[self.free]
         self.is_logged = np.zeros(len(self.is_rho), dtype=bool)
         self.is_logged[-1] = family.link.linear and has_d and prior_mean is None
+        self.may_vanish = ~self.is_rho & ~self.is_logged
         # The map's effect and the area's are the two parts of one BYM2 effect.
         self._map = [k for k, s in enumerate(structures) if s and s.constraints is not None]
 

@@ -35,18 +35,29 @@ class Diagonal:
 
 
 class Sparse:
-    """A symmetric H, as SuperLU's `P H P' = L D L'`. `logdet` is NaN unless it is positive."""
+    """A symmetric H, as SuperLU's `P H P' = L D L'`. `logdet` is NaN unless it is positive.
 
-    def __init__(self, matrix: sparse.sparray) -> None:
+    Under `constraints @ z = 0`, H⁻¹ stands for z's covariance given them (Rue and Held 2005).
+    """
+
+    def __init__(self, matrix: sparse.sparray, constraints: sparse.csr_array | None = None) -> None:
         self._matrix = sparse.csc_array(matrix)
         options = {"SymmetricMode": True}
         self._lu = splu(self._matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
         self._pivots = self._lu.U.diagonal()
         self.logdet = float(np.log(self._pivots).sum()) if (self._pivots > 0).all() else np.nan
+        self._constraints = constraints
+        if constraints is not None:
+            moves = self._lu.solve(constraints.T.toarray())
+            self._kriging = np.linalg.solve(constraints @ moves, moves.T).T
+            self.logdet += np.linalg.slogdet(constraints @ moves)[1]
 
     def solve(self, columns: Array) -> Array:
         """`H⁻¹` times columns."""
-        return self._lu.solve(columns)
+        free = self._lu.solve(columns)
+        if self._constraints is None:
+            return free
+        return free - self._kriging @ (self._constraints @ free)
 
     def draw(self, noise: Array) -> Array:
         """Columns of covariance H⁻¹, from standard normal ones."""

@@ -43,6 +43,10 @@ class Family(ABC):
     def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
         """The distribution of y in `scipy.stats`, at the `mean` of one unit of size."""
 
+    def simulate(self, law: Any, size: Array, random: np.random.Generator) -> Array:
+        """y, from its `distribution`."""
+        return 1.0 * law.rvs(random_state=random)
+
     def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
         """The variance of a total beyond its counting noise, from the means of μ and μ².
 
@@ -58,7 +62,8 @@ class Family(ABC):
 class Normal(Family):
     """y has the variance d²/size."""
 
-    link, dispersion, counts = links.Identity(), "sigma2_e", False
+    link, counts = links.Identity(), False
+    dispersion: str | None = "sigma2_e"
 
     def log_density(self, y: Any, eta: Any, size: Any, d: Any) -> Any:
         return -size * ((y - eta) / d) ** 2 / 2 - jnp.log(d)
@@ -73,6 +78,21 @@ class Normal(Family):
         return squares * d**2
 
 
+class KnownNormal(Normal):
+    """y has the variance 1/size."""
+
+    dispersion = None
+
+    def log_density(self, y: Any, eta: Any, size: Any, d: Any) -> Any:
+        return super().log_density(y, eta, size, 1.0)
+
+    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
+        return super().distribution(stats, mean, size, 1.0)
+
+    def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
+        return 0.0
+
+
 class Binomial(Family):
     """y of `size` trials."""
 
@@ -85,7 +105,11 @@ class Binomial(Family):
         return special.gammaln(size + 1) - special.gammaln(y + 1) - special.gammaln(size - y + 1)
 
     def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
-        return stats.binom(np.rint(size).astype(np.int64), mean)
+        return stats.binom(_trials(size), mean)
+
+    def simulate(self, law: Any, size: Array, random: np.random.Generator) -> Array:
+        # An effective sample size need not be whole.
+        return law.rvs(random_state=random) * (size / _trials(size))
 
     def count(self, random: np.random.Generator, mean: Array, second: Array, size: Array) -> Array:
         # Units of unequal μ vary as fewer units with one μ do. The rarer side is drawn.
@@ -110,7 +134,7 @@ class BetaBinomial(Binomial):
 
     def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
         k, mean = 1 / (d**2 + _LEAST**2), np.clip(mean, 1e-12, 1 - 1e-12)
-        return stats.betabinom(np.rint(size).astype(np.int64), k * mean, k * (1 - mean))
+        return stats.betabinom(_trials(size), k * mean, k * (1 - mean))
 
     def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
         return np.maximum(squares - size, 0) * d**2 / (1 + d**2) * (first - second)
@@ -161,6 +185,10 @@ def _softplus(eta: Any) -> Any:
 
 
 _softplus.defjvps(lambda change, _, eta: change * jax.nn.sigmoid(eta))
+
+
+def _trials(size: Array) -> Array:
+    return np.maximum(np.rint(size), 1).astype(np.int64)
 
 
 def _rising(a: Any, n: Any) -> Any:

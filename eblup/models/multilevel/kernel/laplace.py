@@ -1,7 +1,7 @@
 """For given θ: the mode of β and the outer effects z, and the marginal likelihood.
 
 With the innermost effect integrated out, the log posterior is
-`Σ log L_g − z'z/2 − (β − β₀)'K(β − β₀)/2`. Its information about (β, z) is `A'WA − C'C` plus the
+`Σ log L_g − z'Qz/2 − (β − β₀)'K(β − β₀)/2`. Its information about (β, z) is `A'WA − C'C` plus the
 priors', where `A = [X Zσ]` and C holds each group's sum of `c A`. z is eliminated first, which
 leaves a p × p system for β.
 """
@@ -105,7 +105,9 @@ class Surface:
         shared, weighted = found.shared * np.sqrt(self.row_weight), x * weight
 
         pull = problem.precision @ (beta - problem.centre)
-        height = nesting.group_weight @ found.log_likelihood - z @ z / 2
+        precision, logdet = nesting.prior(theta)
+        held = precision @ z
+        height = nesting.group_weight @ found.log_likelihood + (logdet - z @ held) / 2
         height += np.sum(self.tilt * beta) - (beta - problem.centre) @ pull / 2
         of_beta = np.einsum("pn,n->p", x, score) - pull + self.tilt
         shared_x = problem.by_group(problem.by_cell(x * shared))
@@ -115,11 +117,11 @@ class Surface:
             height -= contrast @ within @ contrast / 2 + problem.spare * np.log(theta[-1])
             of_beta, own = of_beta + within[:-1] @ contrast, own + within[:-1, :-1]
 
-        of_z = sigma * (nesting.z_transposed @ problem.by_cell(score)) - z
+        of_z = sigma * (nesting.z_transposed @ problem.by_cell(score)) - held
         shared = problem.by_cell(shared)
         cross = problem.by_cell(weighted) - shared * shared_x[:, nesting.group]
         cross = sigma[:, None] * (nesting.z_transposed @ cross.T)
-        factor = self._factor(sigma, problem.by_cell(weight), shared)
+        factor = self._factor(precision, sigma, problem.by_cell(weight), shared)
         carry = factor.solve(cross)
         information = Information(factor, carry, _positive(own - cross.T @ carry), shared_x, shared)
         return Point(theta, latent, eta, found, height, np.append(of_beta, of_z), information)
@@ -129,14 +131,16 @@ class Surface:
         nesting, cells = self.problem.nesting, np.arange(len(shared))
         return sparse.csr_array((shared, (nesting.group, cells))) @ nesting.z
 
-    def _factor(self, sigma: Array, weight: Array, shared: Array) -> Diagonal | Sparse:
+    def _factor(
+        self, prior: sparse.csr_array, sigma: Array, weight: Array, shared: Array
+    ) -> Diagonal | Sparse:
         nesting = self.problem.nesting
         if nesting.is_chain:
             own = nesting.z_transposed @ (weight - shared**2)
             return Diagonal(1 + sigma**2 * np.maximum(own, 0))
         between, scale = self.shared_z(shared), sparse.diags_array(sigma)
         own = (nesting.z_transposed * weight) @ nesting.z - between.T @ between
-        return Sparse(scale @ own @ scale + sparse.eye_array(len(sigma)))
+        return Sparse(scale @ own @ scale + prior, nesting.constraints)
 
     def _climb(self, theta: Array, start: Array, inner: Array, tolerance: float) -> Mode | None:
         try:

@@ -16,6 +16,7 @@ class Link(ABC):
     """`linear` says whether the mean of μ over units is the μ of their mean η."""
 
     linear = False
+    ceiling = np.inf
 
     @abstractmethod
     def forward(self, mean: Array) -> Array:
@@ -68,6 +69,8 @@ class Log(Link):
 
 class Logit(Link):
     """`μ = 1/(1 + exp(−η))`."""
+
+    ceiling = 1.0
 
     def forward(self, mean: Array) -> Array:
         return logit(mean)

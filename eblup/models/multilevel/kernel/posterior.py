@@ -56,6 +56,20 @@ class Conditional:
         found = self.mode.point.integrals
         return found.variance + found.slope**2 * self._forms(self._group_design[1])
 
+    def left_out(self) -> tuple[Array, Array, Array]:
+        """Where each row is a cell: `V⁻¹(y − Xβ)`, the diagonal of V⁻¹, and `V⁻¹X`.
+
+        y is the working outcome on the link's scale, and V its covariance.
+        """
+        start = self.mode.point.integrals.mode
+        point = self.surface.point(self.theta, self.mode.latent, start)
+        found, information, group = point.integrals, point.information, self.nesting.group
+        shared = self.surface.shared_z(found.shared)[group] * found.shared[:, None]
+        design = sparse.csr_array((self.nesting.z * found.weight[:, None] - shared) * self.sigma)
+        own = found.weight - found.shared**2 - self._forms(design)
+        x = self.surface.x * found.weight - found.shared * information.shared_x[:, group]
+        return found.score, np.maximum(own, 1e-12), x.T - design @ information.carry
+
     def draw(self, random: np.random.Generator, count: int, groups: Array) -> tuple[Array, ...]:
         """β, the outer effects and the inner ones of some `groups`, with a column for each draw."""
         information, found, p = self.information, self.mode.point.integrals, self.p
@@ -80,6 +94,8 @@ class Conditional:
         bend = np.clip(found.third[groups, None] / sd**2 * tilt, -1, 1)
         inner = found.mean[groups, None] + found.slope[groups, None] * added
         inner += sd**2 * tilt * bend / 2 + sd * np.exp(bend / 2) * own
+        if not self.problem.family.link.linear:
+            inner += sigma * sd**2 * self._unevenness[groups, None]
         return latent[:p], self.sigma[:, None] * latent[p:], sigma * inner
 
     @cached_property
@@ -136,21 +152,29 @@ class Conditional:
         return own, of_group
 
     @cached_property
-    def _pull(self) -> Array:
-        """The gradient of `−log|H|/2` in (β, z)."""
-        problem, group_z, cell_z = self.problem, self._group_design[1], self._cell_design
-        of_rows = np.repeat(self._forms(cell_z), problem.counts)
-        of_groups = self._forms(group_z)
+    def _spreads(self) -> tuple[Array, Array]:
+        """The variance of a row's η without the inner effect: its group's part, and the rest."""
+        of_rows = np.repeat(self._forms(self._cell_design), self.problem.counts)
+        of_groups = self._forms(self._group_design[1])
         if not self.beta_known:
             of_rows = of_rows + (self._moves[0] ** 2).sum(axis=0)
             of_groups = of_groups + (self._moves[1] ** 2).sum(axis=0)
         of_rows, of_groups = (v / np.hypot(1, v / _WIDEST) for v in (of_rows, of_groups))
-        of_groups, (own, of_group) = (
-            np.repeat(of_groups, problem.group_counts),
-            self._third_derivatives,
-        )
-        pull = (of_groups * of_group + (of_rows - of_groups) * own) / 2
-        return np.append(self.surface.x @ pull, problem.by_cell(pull) @ cell_z)
+        of_groups = np.repeat(of_groups, self.problem.group_counts)
+        return of_groups, of_rows - of_groups
+
+    @cached_property
+    def _pull(self) -> Array:
+        """The gradient of `−log|H|/2` in (β, z)."""
+        (shared, beyond), (own, of_group) = self._spreads, self._third_derivatives
+        pull = (shared * of_group + beyond * own) / 2
+        return np.append(self.surface.x @ pull, self.problem.by_cell(pull) @ self._cell_design)
+
+    @cached_property
+    def _unevenness(self) -> Array:
+        """What each group's score gains, on average, because its rows' η do not move together."""
+        gains = self._spreads[1] * self._third_derivatives[0] / 2
+        return self.problem.by_group(self.problem.by_cell(gains)) / self.nesting.group_weight
 
     @cached_property
     def _third_cumulants(self) -> Array:

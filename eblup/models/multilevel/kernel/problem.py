@@ -1,10 +1,10 @@
 """A sample as the engine sees it: rows within cells within groups, and the effects that they have.
 
 A group is a level of the innermost effect. A cell is the rows of a group that share all effects.
-θ holds the standard deviation of each effect, and then the family's d if it has one.
+θ holds the standard deviation of each effect, then any correlation ρ, and then any d of the family.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import sparse
 from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel.families import Family
 from eblup.models.multilevel.kernel.quadrature import Rows
+from eblup.models.multilevel.kernel.structures import Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,13 +21,17 @@ class Nesting:
     """Each cell's `codes` (cells, effects) among so many `levels`, sorted by the `inner` effect.
 
     A group's likelihood counts `group_weight` times. The other effects are the outer ones, whose
-    levels lie end to end in one vector.
+    levels lie end to end in one vector. They may have `structures`, and enter a cell with
+    `loadings` other than 1.
     """
 
     codes: Array
     levels: Array
     inner: int
     group_weight: Array
+    structures: tuple[Structure | None, ...]
+    loadings: Array
+    _last_prior: dict[float, tuple[sparse.csr_array, float]] = field(default_factory=dict)
 
     @cached_property
     def group(self) -> Array:
@@ -50,7 +55,8 @@ class Nesting:
         columns = np.delete(self.codes + self.starts, self.inner, axis=1)
         rows = np.arange(len(columns) + 1) * columns.shape[1]
         shape = len(columns), len(self.outer)
-        return sparse.csr_array((np.ones(columns.size), columns.ravel(), rows), shape=shape)
+        loadings = np.delete(self.loadings, self.inner, axis=1).ravel()
+        return sparse.csr_array((loadings, columns.ravel(), rows), shape=shape)
 
     @cached_property
     def z_transposed(self) -> sparse.csr_array:
@@ -59,8 +65,40 @@ class Nesting:
 
     @property
     def is_chain(self) -> bool:
-        """Whether there is at most one outer effect, in whose levels the groups lie whole."""
-        return len(self.levels) <= 2 and len(self.codes) == self.levels[self.inner]
+        """Whether there is at most one outer effect, with independent levels of whole groups."""
+        whole = len(self.codes) == self.levels[self.inner]
+        return len(self.levels) <= 2 and whole and not any(self.structures)
+
+    @property
+    def has_rho(self) -> bool:
+        """Whether θ holds a correlation."""
+        return any(own.has_rho for own in self.structures if own)
+
+    def rho(self, theta: Array) -> float:
+        """That correlation."""
+        return float(theta[len(self.levels)]) if self.has_rho else 0.0
+
+    def prior(self, theta: Array) -> tuple[sparse.csr_array, float]:
+        """The outer levels' precision, and its log determinant."""
+        rho, known = self.rho(theta), self._last_prior
+        if rho not in known:
+            blocks = [
+                own.precision(rho) if own else sparse.eye_array(count * (k != self.inner))
+                for k, (own, count) in enumerate(zip(self.structures, self.levels, strict=True))
+            ]
+            logdet = sum(own.factor(rho).logdet for own in self.structures if own)
+            known.clear()
+            known[rho] = sparse.csr_array(sparse.block_diag(blocks)), logdet
+        return known[rho]
+
+    @cached_property
+    def constraints(self) -> sparse.csr_array | None:
+        """The sums of outer levels that are 0. Only a map has any."""
+        for own, start in zip(self.structures, self.starts, strict=True):
+            if own and (sums := own.constraints) is not None:
+                shape = sums.shape[0], len(self.outer)
+                return sparse.csr_array((sums.data, sums.indices + start, sums.indptr), shape)
+        return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -46,22 +47,16 @@ def on_map(links: sparse.csr_array) -> Structure:
     logs = np.log(Sparse(plain, sums).inverse().diagonal())
     scale = np.exp(np.bincount(part, logs) / np.bincount(part))[part]
     precision = sparse.diags_array(scale) @ plain
-    return Structure(lambda _: precision, sums)
+    return Structure(partial(_constant, precision), sums)
 
 
 def over_time(kind: str, places: Array, series: int) -> Structure:
     """So many independent series, each with a level for every period at these `places`.
 
-    An `"ar1"` series has variance 1. A `"random_walk"` has steps of variance 1, from 0 a step before
-    the first period.
+    An `"ar1"` series has variance 1. A `"random_walk"` has steps of variance 1, from 0 a step
+    before the first period.
     """
-    lags, steps = np.abs(places[:, None] - places), places - places.min() + 1.0
-
-    def precision(rho: float) -> sparse.sparray:
-        covariance = rho**lags if kind == "ar1" else np.minimum(steps[:, None], steps)
-        return sparse.kron(sparse.eye_array(series), np.linalg.inv(covariance), format="csr")
-
-    return Structure(precision, has_rho=kind == "ar1")
+    return Structure(partial(_of_series, kind, places, series), has_rho=kind == "ar1")
 
 
 def of_errors(correlation: Array, area: Array, period: Array) -> tuple[Structure, float]:
@@ -76,4 +71,14 @@ def of_errors(correlation: Array, area: Array, period: Array) -> tuple[Structure
     blocks = np.where(both, correlation - independent * np.eye(periods), np.eye(periods))
     a, s, t = np.nonzero(both)
     precision = sparse.csr_array((np.linalg.inv(blocks)[both], (row[a, s], row[a, t])))
-    return Structure(lambda _: precision, known=True), float(independent)
+    return Structure(partial(_constant, precision), known=True), float(independent)
+
+
+def _constant(precision: sparse.sparray, rho: float) -> sparse.sparray:
+    return precision
+
+
+def _of_series(kind: str, places: Array, series: int, rho: float) -> sparse.sparray:
+    lags, steps = np.abs(places[:, None] - places), places - places.min() + 1.0
+    covariance = rho**lags if kind == "ar1" else np.minimum(steps[:, None], steps)
+    return sparse.kron(sparse.eye_array(series), np.linalg.inv(covariance), format="csr")

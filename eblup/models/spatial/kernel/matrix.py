@@ -37,7 +37,7 @@ class Matrix:
         return np.asarray(product)
 
     def times(self, other: "Matrix", only_diagonal: bool = False) -> "Matrix":
-        """The product. If only its diagonal is wanted, it costs areas² in place of areas³."""
+        """The product. If only each area's own block is wanted, it costs areas², not areas³."""
         links = [(self.blocks @ left, core, right) for left, core, right in other.links]
         links += [(left, core, other.blocks.mT @ right) for left, core, right in self.links]
         for left, first, inner in self.links:
@@ -62,6 +62,11 @@ class Matrix:
         return np.asarray(
             np.einsum("att->at", self.blocks) + sum(part.sum(axis=2) for part in parts)
         )
+
+    def within_areas(self) -> Array:
+        """The blocks on the diagonal, (areas, periods, periods)."""
+        parts = [a * core.diagonal()[:, None, None] * b.mT for a, core, b in self.links]
+        return np.asarray(self.blocks + sum(parts) + sum(u @ v.mT for u, v in self.low_rank))
 
 
 def cross(u: Array, v: Array) -> Array:

@@ -13,36 +13,39 @@ for g3, and add `curvature = −½ Σ J_ij E H_ij E'`.
 import numpy as np
 
 from eblup.kernels.batching import Array
-from eblup.kernels.regression import quadratic_forms
 from eblup.models.spatial.kernel.covariance import Covariance
 from eblup.models.spatial.kernel.layout import MOST_CORRELATION
 from eblup.models.spatial.kernel.matrix import Matrix, cross
 
 
 def terms(v: Covariance, x: Array, q: Array, method: str) -> Array:
-    """The six terms in that order, (areas, periods, 6). A name such as `fh` lists the `F H_i`."""
+    """The six terms in that order, between the periods of each area: (6, areas, periods, periods).
+
+    A name such as `fh` lists the `F H_i`.
+    """
     v_inverse, e, kh = v.r_inverse @ v.k, v.l @ v.k, _slopes(v)
     vh, eh = [v.r_inverse @ m for m in kh], [v.l @ m for m in kh]
     vx, ex, hvx = v_inverse.apply(x), e.apply(x), [m.T.apply(x) for m in vh]
     p = v_inverse.less(vx @ q, vx)
     ph = [m.less(vx @ q, z) for m, z in zip(vh, hvx, strict=True)]
     fh = [m.less(ex @ q, z) for m, z in zip(eh, hvx, strict=True)]
-    j = _pseudo_inverse(np.array([[_diagonal(a, b).sum() / 2 for a in ph] for b in ph]))
+    j = _pseudo_inverse(np.array([[_trace(a, b) / 2 for a in ph] for b in ph]))
     b = -j @ [np.trace(q @ cross(vx, z)) for z in hvx] / 2 * (method == "ml")
-    ehe = np.array([_diagonal(m, e.T) for m in eh])
+    ehe = np.array([_within(m, e.T) for m in eh])
 
-    g3, short_g3, curvature = np.zeros((3, *v.layout.shape))
+    g3, short_g3, curvature = np.zeros((3, *v.r.shape))
     for i, fhp in enumerate(m @ p for m in fh):
         for weight, other in zip(j[i], fh, strict=True):
             product = fhp.times(other.T, only_diagonal=True)
-            g3 += weight * product.diagonal()
+            g3 += weight * product.within_areas()
             # F and P differ from E and V⁻¹ by their terms of low rank alone.
-            short_g3 += weight * Matrix(product.blocks, product.links).diagonal()
+            short_g3 += weight * Matrix(product.blocks, product.links).within_areas()
     if v.layout.times is None and len(j) == 2:
         curvature = -j[0, 1] * ehe[1] / v.sigma2_u - j[1, 1] * _bend(v, *eh) / 2
-    g1 = (v.l @ v.t).diagonal() + v.sigma2_u * (eh[0] @ v.l.T).diagonal()
-    g2, bias = quadratic_forms(ex, q), -np.tensordot(b, ehe, 1)
-    return np.stack([g1, g2, np.maximum(g3, 0), bias, short_g3, curvature], axis=2)
+    g1 = (v.l @ v.t).within_areas() + v.sigma2_u * (eh[0] @ v.l.T).within_areas()
+    g2, bias = ex @ q @ ex.mT, -np.tensordot(b, ehe, 1)
+    g3 = np.where(np.eye(g3.shape[1]), np.maximum(g3, 0), g3)
+    return np.stack([g1, g2, g3, bias, short_g3, curvature])
 
 
 def _slopes(v: Covariance) -> list[Matrix]:
@@ -64,13 +67,17 @@ def _slopes(v: Covariance) -> list[Matrix]:
 
 def _bend(v: Covariance, eh_sigma: Matrix, eh_rho: Matrix) -> Array:
     """The diagonal of `E H_ρρ E' = −2 E H_ρ C_ρ M⁻¹ − σ²_u E H_σ C_ρρ M⁻¹`, with one period."""
-    first = _diagonal(eh_rho, v.between(v.c_rho @ v.m_inverse))
-    second = _diagonal(eh_sigma, v.between(v.c_rho_rho @ v.m_inverse))
+    first = _within(eh_rho, v.between(v.c_rho @ v.m_inverse))
+    second = _within(eh_sigma, v.between(v.c_rho_rho @ v.m_inverse))
     return -2 * first - v.sigma2_u * second
 
 
-def _diagonal(a: Matrix, b: Matrix) -> Array:
-    return a.times(b, only_diagonal=True).diagonal()
+def _within(a: Matrix, b: Matrix) -> Array:
+    return a.times(b, only_diagonal=True).within_areas()
+
+
+def _trace(a: Matrix, b: Matrix) -> float:
+    return float(a.times(b, only_diagonal=True).diagonal().sum())
 
 
 def _pseudo_inverse(information: Array) -> Array:
