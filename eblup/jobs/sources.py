@@ -18,7 +18,7 @@ from eblup.jobs.section import Section
 from eblup.jobs.study import CALIBRATION_KEYS
 
 _DESIGN = ("weights", "strata", "psu", "ssu", "fpc", "lonely_psu")
-_SPREADS = ("variance", "se", "effective_n")
+_SPREADS = ("variance", "se", "effective_n", "exposure")
 AREA_COLUMNS = (*_SPREADS, "n", "size", "time")
 
 
@@ -110,8 +110,13 @@ class AreaSource:
         taken = inspect.signature(estimator.fit_areas).parameters
         if unknown := [key for key in columns if key not in taken]:
             raise InputError(f"{type(estimator).__name__} takes no column {listing(unknown)}.")
-        if ("time" in taken) != ("time" in self.columns | columns):
-            raise InputError("A table with time= goes with SpatioTemporalFayHerriot, and only so.")
+        if "time" in self.columns | columns:
+            if "time" not in taken:
+                raise InputError(
+                    "A table with time= needs SpatioTemporalFayHerriot or AreaMultilevel."
+                )
+        elif "time" in taken and taken["time"].default is not None:
+            raise InputError(f"{type(estimator).__name__} needs a table with time=.")
         replaced = _SPREADS if set(_SPREADS) & set(columns) else ()
         shared = {k: name for k, name in self.columns.items() if k in taken and k not in replaced}
         return estimator.fit_areas(self.table, area=self.area, **shared | columns, **options)

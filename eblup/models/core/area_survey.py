@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from design_based.contradictions.stages import fraction_notes
 from design_based.errors import InputError, listing
 from design_based.inputs.labels import value_by_code
 from design_based.inputs.table import Array
@@ -40,6 +41,8 @@ class DirectEstimates:
         An area with every unit sampled has its exact mean, and ψ = 0.
         """
         sample, stack = self.sample, totals.stack()
+        if sample.checked and stack is sample.totals:
+            sample.notes += fraction_notes(sample.survey)
         n = stack[self._n]
         support = Support.of(sample, self.outcome.used, stack)
         raw = taylor_variance(Plan(self.means), Tangents(stack), support)

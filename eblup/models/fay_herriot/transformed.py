@@ -105,7 +105,11 @@ class FittedTransformed(LinearFitted):
         """Signs that the direct estimates are too noisy to be normal and unbiased on this scale."""
         inner, transform, used = self.inner, self.transform, self.inner.fit.in_fit[0]
         estimate, psi = self._mean[0, used], inner.psi[0, used]
-        remedy = "Use no transform, or benchmark the result to a total that you trust."
+        family = "poisson" if transform is TRANSFORMS["log"] else "binomial"
+        remedy = (
+            f"For rates, AreaMultilevel(formula, {family!r}) needs no transform. Else use none, or "
+            "benchmark the result to a total that you trust."
+        )
         if transform is TRANSFORMS["arcsin"]:
             cases = np.median(ratio(np.minimum(estimate, 1 - estimate), 4 * psi, np.inf))
             if cases < _FEW_CASES:

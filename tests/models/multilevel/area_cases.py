@@ -5,10 +5,12 @@ import pandas as pd
 from scipy.linalg import toeplitz
 from scipy.special import expit
 
+import eblup
+
 LAGS = [0.55, 0.3, 0.1]
 
 
-def panel(seed=0, areas=15, periods=5, rho=0.6, trend=0.0):
+def panel(seed=2, areas=30, periods=5, rho=0.5, trend=0.0):
     """`truth` has an area effect and an AR(1) path. The errors of y are correlated by `LAGS`."""
     # RandomState's stream is frozen, so numbers kept from R stay valid.
     random, shape = np.random.RandomState(seed), (areas, periods)
@@ -17,7 +19,7 @@ def panel(seed=0, areas=15, periods=5, rho=0.6, trend=0.0):
         return random.normal(size=shape) @ np.linalg.cholesky(toeplitz(by_lag)).T
 
     x, psi = random.normal(size=shape).round(3), random.uniform(0.2, 1, shape).round(3)
-    truth = 5 + x + random.normal(size=(areas, 1)) + 0.8 * series(rho ** np.arange(periods))
+    truth = 5 + x + random.normal(size=(areas, 1)) + 1.2 * series(rho ** np.arange(periods))
     truth += trend * random.normal(size=periods).cumsum()
     y = truth + np.sqrt(psi) * series([1, *LAGS, *[0] * periods][:periods])
     area, time = np.indices(shape)
@@ -57,6 +59,19 @@ def mapped(seed=0, side=6, phi=0.7, level=-2.0):
     table["ill"] = 1.0 * random.binomial(n, expit(eta))
     table.loc[2, ["y", "ill"]] = np.nan
     return table
+
+
+AGAINST_NUTS = {
+    "binomial": ("binomial", {"seed": 1}),
+    "binomial, 3%": ("binomial", {"seed": 2, "level": -3.7}),
+    "Poisson": ("poisson", {"seed": 3}),
+}
+
+
+def against_nuts(name):
+    family, arguments = AGAINST_NUTS[name]
+    model = eblup.AreaMultilevel("ill ~ x", family, neighbours=borders(6))
+    return model.fit_areas(mapped(**arguments), area="area", exposure="n")
 
 
 if __name__ == "__main__":
