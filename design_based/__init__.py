@@ -26,6 +26,7 @@ from design_based.registers import coding_agreement, recode_records, recode_tota
 from design_based.replicates.bootstrap import Bootstrap
 from design_based.replicates.jackknife import Jackknife
 from design_based.replicates.published import ReplicateWeights
+from design_based.rotation import error_correlation
 from design_based.simulation.designs import MultiStage, SimpleRandom, Stratified
 from design_based.simulation.results import Study
 from design_based.simulation.study import study
@@ -73,6 +74,7 @@ __all__ = [
     "WithOutliers",
     "coding_agreement",
     "compare",
+    "error_correlation",
     "recode_records",
     "recode_totals",
     "study",

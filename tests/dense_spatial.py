@@ -34,6 +34,13 @@ def effects(theta, w, area, time):
     return h + theta[2] * decay * (area[:, None] == area)
 
 
+def sampling_covariance(table, by_lag):
+    area, time, root = table["area"].to_numpy(), table["time"].to_numpy(), table["v"] ** 0.5
+    lag = np.abs(time[:, None] - time)
+    correlation = sum(value * (lag == k) for k, value in enumerate([1, *by_lag]))
+    return np.nan_to_num(np.outer(root, root)) * correlation * (area[:, None] == area)
+
+
 def draw(seed, w, theta, periods=1):
     """A synthetic table, with the `truth` beside the direct estimates."""
     rng = np.random.default_rng(seed)
@@ -52,6 +59,7 @@ class Dense:
     table: pd.DataFrame
     w: np.ndarray
     restricted: bool = True
+    error_correlation: tuple = ()
 
     def __post_init__(self):
         self.area, self.time, x, self.v, y = (
@@ -59,6 +67,7 @@ class Dense:
         )
         self.seen, self.y = ~np.isnan(y), np.nan_to_num(y)
         self.x, self.both = np.column_stack([np.ones(len(x)), x]), np.ix_(self.seen, self.seen)
+        self.psi = sampling_covariance(self.table, self.error_correlation)
 
     def h(self, theta):
         return effects(theta, self.w, self.area, self.time)
@@ -66,7 +75,7 @@ class Dense:
     def parts(self, theta):
         """H, V⁻¹ padded with zeros, Q, P and log|V|."""
         h = self.h(theta)
-        v, s = h[self.both] + np.diag(self.v[self.seen]), np.zeros_like(h)
+        v, s = (h + self.psi)[self.both], np.zeros_like(h)
         s[self.both] = inv(v)
         q = inv(self.x.T @ s @ self.x)
         return h, s, q, s - s @ self.x @ q @ self.x.T @ s, slogdet(v)[1]
@@ -113,7 +122,7 @@ class Dense:
         hs, bs, ls = ([slope(f, d)(theta) for d in steps] for f in (self.h, weights, all_weights))
         j = inv([[np.trace(p @ a @ p @ b) / 2 for a in hs] for b in hs])
         bias = -j @ [np.trace(q @ x.T @ s @ a @ s @ x) / 2 for a in hs] * (not self.restricted)
-        v, pairs = h + np.diag(np.nan_to_num(self.v)), list(np.ndindex(j.shape))
+        v, pairs = h + self.psi, list(np.ndindex(j.shape))
         bend = sum(j[a, b] * slope(slope(self.h, steps[a]), steps[b])(theta) for a, b in pairs)
         return {
             "estimate": x @ beta + h @ p @ self.y,

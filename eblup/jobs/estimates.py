@@ -18,7 +18,10 @@ from eblup.models.core.model import Model
 
 Source = SampleSource | AreaSource
 
-_OWN_KEYS = ("target", "mse", "level", "benchmark", "aggregate", "columns", "exceeds", "ranks")
+_OWN_KEYS = (
+    "target", "mse", "level", "benchmark", "aggregate", "columns", "exceeds", "ranks",
+    "error_correlation",
+)  # fmt: skip
 
 
 class Task:
@@ -47,6 +50,9 @@ class Task:
         if "columns" in section and "areas" not in job:
             raise section.error("columns= overrides those of [areas], and this job has a [sample].")
         self.columns = section.section("columns", {}).allow(*AREA_COLUMNS).values
+        if "error_correlation" in section and "areas" not in job:
+            raise section.error("error_correlation goes with a table of [areas] that has time=.")
+        self.columns = self.columns | section.pick(["error_correlation"])
         self.benchmark = section.section("benchmark", {}).allow("totals", "regions", "method")
         if "benchmark" in section:
             self.benchmark.get("totals", (float, dict))

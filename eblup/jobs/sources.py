@@ -86,10 +86,11 @@ class AreaSource:
         for key in ("population", "calibration"):
             if key in job:
                 raise job.error(f"[{key}] goes with a [sample], not with a table of [areas].")
-        section = job.section("areas").allow(*FILE_KEYS, "area", *AREA_COLUMNS)
+        keys = (*AREA_COLUMNS, "error_correlation")
+        section = job.section("areas").allow(*FILE_KEYS, "area", *keys)
         self.area, self.columns, self._inputs = (
             section.columns("area"),
-            section.pick(AREA_COLUMNS),
+            section.pick(keys),
             inputs,
         )
         inputs.use(section.values)
@@ -109,7 +110,7 @@ class AreaSource:
             raise InputError(f"{type(estimator).__name__} needs a [sample] of units.")
         taken = inspect.signature(estimator.fit_areas).parameters
         if unknown := [key for key in columns if key not in taken]:
-            raise InputError(f"{type(estimator).__name__} takes no column {listing(unknown)}.")
+            raise InputError(f"{type(estimator).__name__} takes no {listing(unknown)}.")
         if "time" in self.columns | columns:
             if "time" not in taken:
                 raise InputError(

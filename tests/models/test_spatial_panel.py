@@ -9,12 +9,18 @@ import design_based as db
 import eblup
 from design_based.inputs.labels import read_labels
 from design_based.inputs.table import Table
+from eblup.jobs.estimates import Task
+from eblup.jobs.inputs import Inputs
+from eblup.jobs.section import Section
+from eblup.jobs.sources import AreaSource
 from eblup.models.core.periods import places_in_time
-from tests.dense_spatial import Dense
+from eblup.models.spatial.fitted import FittedSpatial
+from tests.dense_spatial import Dense, sampling_covariance
 from tests.models.spatial_cases import BORDERS, PANEL, W, fit_table
 from tests.synthetic import POPULATION, SAMPLE, survey_of
 
 R = pd.read_csv(Path(__file__).with_name("r_spatial.csv"), index_col="case")
+R_CORRELATED = pd.read_csv(Path(__file__).with_name("r_correlated.csv"), index_col="case")
 MODEL = eblup.SpatioTemporalFayHerriot("y ~ x", BORDERS)
 # Area 5 has no sample, two more cells have none, two are absent, and so is a whole period.
 GAPPY = PANEL.assign(y=PANEL["y"].mask(PANEL.index.isin([1, 15, 16, 17, 30])))
@@ -45,13 +51,20 @@ def test_it_agrees_with_r_on_its_own_panel(reference, case, effects):
 
 
 @pytest.mark.parametrize(
-    ("neighbours", "method", "effects"),
-    [(BORDERS, "reml", "ar1"), (BORDERS, "ml", "independent"), (None, "ml", "ar1")],
+    ("neighbours", "method", "effects", "by_lag"),
+    [
+        (BORDERS, "reml", "ar1", None),
+        (BORDERS, "ml", "independent", None),
+        (None, "ml", "ar1", None),
+        (BORDERS, "reml", "ar1", [0.5, 0.3]),
+        (BORDERS, "ml", "independent", [0.5, 0.3]),
+    ],
 )
-def test_a_panel_with_gaps_follows_the_dense_formulas(neighbours, method, effects):
+def test_a_panel_with_gaps_follows_the_dense_formulas(neighbours, method, effects, by_lag):
     table = GAPPY.assign(v=GAPPY["v"].mask(GAPPY.index == 40, 0))
     model = eblup.SpatioTemporalFayHerriot("y ~ x", neighbours, method, time_effects=effects)
-    result, dense = fit_table(model, table), Dense(table, W, method == "reml")
+    result = fit_table(model, table, error_correlation=by_lag)
+    dense = Dense(table, W, method == "reml", by_lag or ())
     names, found = ("sigma2_u", "rho", "sigma2_time", "rho_time"), result.variance_components
     theta, estimated = [found.get(name, 0) for name in names], [name in found for name in names]
     assert estimated == [True, neighbours is not None, True, effects == "ar1"]
@@ -104,6 +117,57 @@ def test_the_bootstrap_is_near_the_analytic_mse():
     assert ratio[~unsampled].mean() == pytest.approx(1, abs=0.15)
     assert ratio[unsampled].mean() == pytest.approx(1, abs=0.35)  # of five cells
     assert (table["mse"] / table["g1"])[unsampled].mean() > 2
+
+
+@pytest.mark.parametrize("case", R_CORRELATED.index.unique())
+def test_correlated_errors_agree_with_r(case):
+    peer, method, effects = case.split()
+    model = eblup.SpatioTemporalFayHerriot("y ~ x", None, method, time_effects=effects)
+    table = PANEL.eval("y = y + (area % 3 - 1) * (time - 1) * 1.5 + 1.5 * (area % 4)")
+    table = table if peer == "sae2" else table.drop([8, 21])
+    result = fit_table(model, table, error_correlation=[0.4, 0.15])
+    found = {"estimate": result.table["estimate"], "g1": result.table["g1"]}
+    found |= {"g2": result.table["g2"], "beta": result.params, "se": result.bse}
+    found["theta"] = list(result.variance_components.values())
+    for name, expected in R_CORRELATED.loc[case].groupby("name")["value"]:
+        assert_allclose(found[name], expected, rtol=1e-5, err_msg=name)
+    assert result.estimator.endswith("with error_correlation=[0.4, 0.15]")
+
+
+def test_the_bootstrap_draws_correlated_errors(monkeypatch):
+    drawn, refitted = [], FittedSpatial.refitted
+
+    def spy(self, member, shocks, errors, in_time):
+        drawn.append(errors)
+        return refitted(self, member, shocks[:1], errors[:1], in_time[:1])
+
+    monkeypatch.setattr(FittedSpatial, "refitted", spy)
+
+    class Drawing(eblup.ParametricBootstrap):
+        def model_error(self, fitted):
+            fitted.simulation(0, 1).draw(range(20_000))
+            return fitted.analytic_error()
+
+    fit_table(MODEL, GAPPY, error_correlation=[0.6, 0.3], mse=Drawing())
+    expected = sampling_covariance(GAPPY.assign(v=1.0), [0.6, 0.3])
+    assert_allclose(np.cov(drawn[0].T), expected, atol=0.04)
+
+
+def test_a_job_takes_error_correlation_for_the_table_or_for_an_estimate(tmp_path):
+    PANEL.to_csv(tmp_path / "panel.csv", index=False)
+    areas = {"file": "panel.csv", "area": "area", "time": "time", "variance": "v"}
+    job = Section({"areas": areas | {"error_correlation": [0.4]}}, "", tmp_path / "job.toml")
+    model = {"type": "SpatioTemporalFayHerriot", "formula": "y ~ x"}
+    for own, by_lag in (({}, [0.4]), ({"error_correlation": [0.2, 0.1]}, [0.2, 0.1])):
+        inputs = Inputs(defaults={"seed": 0})
+        source = AreaSource(job, inputs)
+        found = Task("a", job.within("a", model | own), job, inputs).run(source)["a"]
+        expected = fit_table(
+            eblup.SpatioTemporalFayHerriot("y ~ x"), PANEL, error_correlation=by_lag
+        )
+        assert_allclose(found.table["estimate"], expected.table["estimate"])
+    with pytest.raises(db.InputError, match=r"goes with a table of \[areas\]"):
+        Task("a", job.within("a", model | own), job.within("", {}), inputs)
 
 
 def test_time_effects_of_variance_0_are_warned_about():
@@ -160,6 +224,7 @@ def test_what_cannot_be_fitted_is_refused():
         (pd.concat([PANEL, PANEL[:1]]), {}, "one row for each area and period"),
         (PANEL, {"time": "area"}, "not in area="),
         (PANEL, {"mse": db.Jackknife()}, "resamples units"),
+        (PANEL, {"error_correlation": [0.9]}, "impossible over these 3 periods"),
         (long, {}, "1,500 periods are too many"),
     ]:
         with pytest.raises(db.InputError, match=message):

@@ -83,12 +83,20 @@ class AreaModel(Model):
         return self._fit_table(table, target, mse, level, size, area=area, spreads=spreads, n=n)
 
     def _fit_table(
-        self, table: Any, target: str, mse: Mse, level: float, size: str | None, **columns: Any
+        self,
+        table: Any,
+        target: str,
+        mse: Mse,
+        level: float,
+        size: str | None,
+        fitter_of: Callable[[AreaRows], Fitter] | None = None,
+        **columns: Any,
     ) -> ModelEstimates:
         check_table_options(target, mse, level)
         data = AreaTable.read(table, self.formula, transform=self._transform, **columns)
         scale = data.sizes(size) if target == "total" else 1.0
-        fitter = self._fitter(AreaRows.of(data.areas, data.x, data.names, data.y, data.panel))
+        rows = AreaRows.of(data.areas, data.x, data.names, data.y, data.panel)
+        fitter = (fitter_of or self._fitter)(rows)
         fitted = converged(fitter(data.y[None], data.psi[None], {}, False), self)
         ceiling = scale if self._transform in ("arcsin", "logit") else None
         sizes = None if size is None else data.sizes(size)

@@ -157,12 +157,14 @@ class FittedSpatial(FittedAreas):
     def simulate(self, member: int, count: int, streams: Streams) -> Draws:
         layout, theta = self.layout, self.theta[member]
         shocks = streams[0].standard_normal((count, layout.shape[0]))
-        errors = streams[1].standard_normal((count, len(self.x)))
+        if layout.error_correlation is None:
+            errors = streams[1].standard_normal((count, len(self.x)))
+        else:
+            errors = _series(layout, layout.error_correlation, count, streams[1])
         if layout.times is None:
             return self.refitted(member, shocks, errors)
-        root = np.sqrt(theta[2]) * np.linalg.cholesky(theta[3] ** layout.lags)
-        in_time = streams[2].standard_normal((count, *layout.shape)) @ root.T
-        return self.refitted(member, shocks, errors, in_time[:, layout.area, layout.period])
+        in_time = np.sqrt(theta[2]) * _series(layout, theta[3] ** layout.lags, count, streams[2])
+        return self.refitted(member, shocks, errors, in_time)
 
     def refitted(
         self, member: int, shocks: Array, errors: Array, in_time: Array | float = 0.0
@@ -228,6 +230,12 @@ class FittedSpatial(FittedAreas):
                 "model is singular. They were left out of the fit, and keep their values."
             )
         return notes
+
+
+def _series(layout: Layout, correlation: Array, count: int, random: np.random.Generator) -> Array:
+    """Draws for the rows, of variance 1 and with this correlation between an area's periods."""
+    cells = random.standard_normal((count, *layout.shape)) @ np.linalg.cholesky(correlation).T
+    return np.asarray(cells[:, layout.area, layout.period])
 
 
 def _as_reported(theta: Array) -> Array:

@@ -1,6 +1,8 @@
 """The Fay-Herriot model for a panel of areas and periods."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from design_based.sample import Sample
 from design_based.variance.method import Mse
 from eblup.models.core.area_model import AreaModel, AreaRows, Fitter
 from eblup.models.core.model import ModelPlan
-from eblup.models.core.periods import check_panel_size, places_in_time
+from eblup.models.core.periods import check_panel_size, error_correlations, places_in_time
 from eblup.models.core.results import ModelEstimates
 from eblup.models.spatial.fitted import FittedSpatial
 from eblup.models.spatial.kernel.layout import Layout
@@ -25,7 +27,7 @@ class SpatioTemporalFayHerriot(AreaModel):
 
     The area effects u are those of `SpatialFayHerriot`. Each area has its own time effects,
     `v_at = ρ_time v_a,t−1 + η_at`, and `sigma2_time` is the variance of η. The sampling errors
-    must be independent, also over time.
+    are independent between areas, and over time unless `fit_areas` has an `error_correlation`.
 
     Parameters
     ----------
@@ -73,6 +75,7 @@ class SpatioTemporalFayHerriot(AreaModel):
         se: str | None = None,
         n: str | None = None,
         size: str | None = None,
+        error_correlation: Sequence[float] | None = None,
         target: str = "mean",
         mse: Mse = "analytic",
         level: float = 0.95,
@@ -80,26 +83,35 @@ class SpatioTemporalFayHerriot(AreaModel):
         """Fit to a table with a row for each area and period. The result keeps its rows' order.
 
         `time` names the periods, which the result has in a column `time`. A row whose direct
-        estimate is missing is predicted, and a row may be absent altogether. The other options are
-        those of `FayHerriot.fit_areas`.
+        estimate is missing is predicted, and a row may be absent altogether. `error_correlation`
+        lists the correlations of an area's sampling errors 1, 2, ... periods apart, which are 0
+        beyond the list. A rotating panel needs it, and `design_based.error_correlation` estimates
+        it. The other options are those of `FayHerriot.fit_areas`.
         """
         if len(column_names(time)) != 1 or time in column_names(area):
             raise InputError("time= must name one column, of periods, that is not in area=.")
         columns = {"area": area, "spreads": {"variance": variance, "se": se}, "n": n, "time": time}
-        return self._fit_table(table, target, mse, level, size, **columns)
+        fitter_of = partial(self._fitter, error_correlation=error_correlation)
+        result = self._fit_table(table, target, mse, level, size, fitter_of, **columns)
+        if error_correlation is None:
+            return result
+        assumed = ", ".join(f"{value:g}" for value in error_correlation)
+        return replace(result, estimator=f"{self!r} with error_correlation=[{assumed}]")
 
-    def _fitter(self, rows: AreaRows) -> Fitter:
+    def _fitter(self, rows: AreaRows, error_correlation: Sequence[float] | None = None) -> Fitter:
         _, basis, x, sampled, panel = rows
         assert panel is not None
         areas, periods, autoregressive = panel.areas, panel.periods, self.time_effects == "ar1"
         _check_panel(areas.codes[sampled], len(areas.levels), len(periods.levels), autoregressive)
         times, notes, weights = np.arange(len(periods.levels)), list[str](), None
-        if autoregressive:
+        if autoregressive or error_correlation is not None:
             times, notes = places_in_time(panel.table, panel.time, periods)
+        errors = None if error_correlation is None else error_correlations(error_correlation, times)
+        if autoregressive:
             _check_lags(areas.codes[sampled], times[periods.codes[sampled]])
         if self.neighbours is not None:
             weights = read_map(self.neighbours, areas.levels, notes)
-        layout = Layout(areas.codes, periods.codes, weights, times, autoregressive)
+        layout = Layout(areas.codes, periods.codes, weights, times, autoregressive, errors)
         check_layout(layout, sampled, x.shape[1])
         _check_effects(layout, x, sampled)
         return lambda y, psi, *_: FittedSpatial(layout, basis, x, y, psi, self.method, notes=notes)

@@ -30,7 +30,7 @@ class Covariance:
         seen = np.isfinite(psi)
         self.both_seen = seen[:, :, None] & seen[:, None]
         t = 0 * identity if layout.times is None else theta[2] * theta[3] ** layout.lags
-        self.r = t * self.both_seen + np.where(seen, psi, 1.0)[:, :, None] * identity
+        self.r = t * self.both_seen + layout.error_covariances(np.where(seen, psi, 1.0), seen)
         r_inverse = np.linalg.inv(self.r) * self.both_seen
         self.t, self.r_inverse = Matrix(t[None]), Matrix(r_inverse)
         self.l = Matrix(identity - t @ r_inverse)

@@ -24,7 +24,8 @@ class Layout:
 
     `weights` is W, or None for independent areas. `times` has each period's place in time, as a
     whole number, and is None for a model without time effects. θ is σ²_u and ρ, followed in a
-    model with time effects by their variance and their correlation at lag 1.
+    model with time effects by their variance and their correlation at lag 1. `error_correlation`
+    is that of an area's sampling errors, (periods, periods), or None if they are independent.
     """
 
     area: Array
@@ -32,6 +33,7 @@ class Layout:
     weights: sparse.csr_array | None
     times: Array | None = None
     autoregressive: bool = False
+    error_correlation: Array | None = None
 
     @cached_property
     def shape(self) -> tuple[int, int]:
@@ -49,6 +51,15 @@ class Layout:
         """The distances between periods, (periods, periods)."""
         times = np.zeros(1, dtype=int) if self.times is None else self.times
         return np.abs(times[:, None] - times)
+
+    def error_covariances(self, psi: Array, seen: Array) -> Array:
+        """Ψ, (areas, periods, periods), from its diagonal. A cell not `seen` is independent."""
+        identity = np.eye(psi.shape[1])
+        covariances = psi[:, :, None] * identity
+        if self.error_correlation is not None:
+            root = (np.sqrt(psi) * seen)[:, :, None]
+            covariances += root * root.mT * (self.error_correlation - identity)
+        return np.asarray(covariances)
 
     def cells(self, rows: Array, fill: float = 0.0) -> Array:
         """(rows, ...) as (areas, periods, ...)."""

@@ -1,7 +1,7 @@
 """The likelihood of the spatial and spatio-temporal Fay-Herriot models.
 
 `V = R + σ²_u Z C⁻¹ Z'`, where `C = (I − ρW)'(I − ρW)`, Z gives each row its area, and R has a block
-for each area: its sampling variances plus the covariance of its time effects. An area comes down to
+for each area: the covariances of its sampling errors and of its time effects. An area comes down to
 its generalised least-squares mean z̄ over time, of precision `w = 1'R⁻¹1`. With `M = C + σ²_u w`,
 
     log|V| = log|R| + log|M| − log|C|,    z'V⁻¹z = (z − z̄)'R⁻¹(z − z̄) + (w z̄)'M⁻¹(C z̄).
@@ -25,9 +25,10 @@ from eblup.kernels.unbatched import compiled
 class Panel(NamedTuple):
     """One padded problem, with the areas in the order of the band.
 
-    `psi` and `sampled` are (areas, periods), and `z` is `[X y]`, (areas, periods, q). A cell that
-    is not sampled has z = 0 and ψ = 1. `blocks` are the `Layout`'s, and `lag_digits` the lags'
-    binary digits (digits, periods, periods), or None. `restricted` is 1 for REML and 0 for ML.
+    `psi` is Ψ, (areas, periods, periods), `sampled` is (areas, periods), and `z` is `[X y]`,
+    (areas, periods, q). A cell that is not sampled has z = 0 and ψ = 1. `blocks` are the
+    `Layout`'s, and `lag_digits` the lags' binary digits (digits, periods, periods), or None.
+    `restricted` is 1 for REML and 0 for ML.
     """
 
     psi: Any
@@ -53,7 +54,7 @@ def maximum_from(data: Panel, start: Array, lower: Array, upper: Array) -> Solut
 def deviances(data: Panel, line: Array) -> Array:
     """The deviance along a line of θ that has one ρ, and so one log|C|."""
     found = lax.map(lambda theta: counted_terms(data.restricted) @ _terms_but_c(theta, data), line)
-    return jnp.nan_to_num(found - _of_c(line[0, 1], data, data.psi[:, :1])[0], nan=jnp.inf)
+    return jnp.nan_to_num(found - _of_c(line[0, 1], data, data.psi[:, 0, :1])[0], nan=jnp.inf)
 
 
 def terms(theta: Array, data: Panel) -> Array:
@@ -80,7 +81,7 @@ def _of_c(rho: Array, data: Panel, z: Array) -> Array:
 def _terms_but_c(theta: Array, data: Panel) -> Array:
     if data.lag_digits is None:
         logdet, within = jnp.log(data.psi).sum(), jnp.zeros(())
-        w, means = (data.sampled / data.psi)[:, 0], data.z[:, 0]
+        w, means = data.sampled[:, 0] / data.psi[:, 0, 0], data.z[:, 0]
     else:
         logdet, within, w, means = _over_time(_time_covariance(theta, data.lag_digits), data)
     weighted = w[:, None] * means
@@ -105,7 +106,7 @@ def _time_covariance(theta: Array, lag_digits: Array) -> Array:
 def _over_time(covariance: Array, data: Panel) -> tuple[Array, Array, Array, Array]:
     """log|R|, the cross-products within areas, w and z̄, by Cholesky's method in every area."""
     seen, periods = data.sampled[:, :, None], len(covariance)
-    r = covariance * seen * seen.mT + data.psi[:, :, None] * jnp.eye(periods)
+    r = covariance * seen * seen.mT + data.psi
 
     def sweep(rows: Array, t: Array) -> tuple[Array, tuple[Array, Array]]:
         pivot = jnp.where(data.sampled[:, t] > 0, rows[:, t, t], 1.0)

@@ -48,11 +48,12 @@ class Search:
         padding[-1] = 1
         digits = np.arange(max(3, int(layout.lags.max()).bit_length()))[:, None, None]
         lag_digits = None if layout.times is None else (layout.lags >> digits) % 2 == 1
-        blank = np.ones(shape), np.zeros(shape), np.zeros((*shape, len(padding)))
-        self.data = likelihood.Panel(*blank, padding, blocks, lag_digits, float(method == "reml"))
+        variances, sampled, z = np.ones(shape), np.zeros(shape), np.zeros((*shape, len(padding)))
         at = layout.band[0][layout.area[used], None], layout.period[used, None]
-        self.data.psi[at], self.data.sampled[at] = floored(psi)[:, None] / self.unit, 1
-        self.data.z[*at, slots] = np.column_stack([x, residual / np.sqrt(self.unit)])
+        variances[at], sampled[at] = floored(psi)[:, None] / self.unit, 1
+        z[*at, slots] = np.column_stack([x, residual / np.sqrt(self.unit)])
+        cells = layout.error_covariances(variances, sampled), sampled, z
+        self.data = likelihood.Panel(*cells, padding, blocks, lag_digits, float(method == "reml"))
 
     def maximum(self) -> tuple[Solution, float]:
         """The best climb, with θ and its path in the units of y, and the full log-likelihood."""
