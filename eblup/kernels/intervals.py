@@ -22,8 +22,11 @@ def uncertain(components: Components) -> Array:
     return ~(components.covariance[:, 0, 0] < (components.theta[:, 0] / 10) ** 2)
 
 
-def under_jeffreys(model: Hierarchy, level: float) -> Array:
-    """The equal-tailed posterior interval under Jeffreys' prior, (2, B, areas)."""
+def under_jeffreys(model: Hierarchy, level: float, predictor: Hierarchy | None = None) -> Array:
+    """The equal-tailed posterior interval under Jeffreys' prior, (2, B, areas).
+
+    A `predictor` has other area means to predict from than those that gave the parameters.
+    """
     count, areas = model.noise.shape
     step = max(1, _AREAS_AT_ONCE // areas)
     parts: list[Array] = []
@@ -35,7 +38,7 @@ def under_jeffreys(model: Hierarchy, level: float) -> Array:
         tail = (1 + level) / 2
         widen = (stdtrit(some.degrees, tail) / ndtri(tail))[:, None, None]
         limits = []
-        for block in some.blocks():
+        for block in (predictor or model).members(slice(start, start + step)).blocks():
             mixture = Mixture.of(block, given, weights)
             limits.append(mixture._replace(scale=widen * mixture.scale, df=None).interval(level))
         parts.append(np.concatenate(limits, axis=2))

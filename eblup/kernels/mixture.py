@@ -12,7 +12,7 @@ _TINY = 1e-300
 
 
 class Mixture(NamedTuple):
-    """`weights` is (B, K, 1); `centre` and `scale` are (B, K, areas); `df` is (B, 1, 1) or None."""
+    """`centre` and `scale` are (B, K, areas), `weights` that or (B, K, 1), and `df` (B, 1, 1)."""
 
     weights: Array
     centre: Array
@@ -70,7 +70,8 @@ class Mixture(NamedTuple):
         """The limits that leave equal tails."""
         # The upper limit is the lower one of the mirror image.
         centre, scale = np.concatenate([self.centre, -self.centre], 2), np.tile(self.scale, 2)
-        found = self._replace(centre=centre, scale=scale).quantile(float(ndtri((1 - level) / 2)))
+        weights = np.tile(self.weights, 2) if self.weights.shape[2] > 1 else self.weights
+        found = Mixture(weights, centre, scale, self.df).quantile(float(ndtri((1 - level) / 2)))
         lower, upper = np.split(found, 2, axis=1)
         return lower, -upper
 

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ import design_based as db
 import eblup
 from eblup.models.core.neighbours import read_neighbours
 from eblup.models.spatial import model as spatial
+from eblup.models.spatial.kernel import intervals
 from eblup.models.spatial.kernel.layout import Layout
 from tests.dense_spatial import Dense, draw, lattice, proximity
 from tests.models.spatial_cases import AREAS, BORDERS, W, fit_table
@@ -93,6 +95,44 @@ def test_without_area_effects_it_is_a_regression(exact):
     assert_allclose(result.table[columns].drop(exact), plain.table[columns], rtol=1e-9, atol=1e-12)
     assert (result.table["estimate"][exact] == table["y"][exact]).all()
     assert any("left out of the fit" in note for note in result.warnings) == bool(exact)
+
+
+def test_a_tiny_sampling_variance_does_not_blow_up_the_bias_correction_of_ml():
+    table, found = AREAS.assign(y=AREAS["x"] + 0.1 * AREAS["y"]), []
+    for psi in (1e-4, 1e-8):
+        table.loc[3, "v"] = psi
+        for model in (replace(MODEL, method="ml"), eblup.FayHerriot("y ~ x", "ml")):
+            result = fit_table(model, table)
+            assert any("sigma2_u was estimated at 0" in note for note in result.warnings)
+            assert result.table["mse"].max() < table["v"].max()
+            found.append(result.table["mse"].drop(3))
+    assert_allclose(found[0], found[2], rtol=0.01)
+
+
+def test_with_equal_variances_the_interval_is_nearly_the_exact_posterior_of_fay_herriot():
+    for scale in (0.65, 1):
+        table = AREAS.assign(y=scale * AREAS["y"].mask(AREAS["area"] == 0), v=1.0)
+        exact = fit_table(eblup.FayHerriot("y ~ 1"), table)
+        found, total = exact.table, exact.variance_components["sigma2_u"] + 1
+        assert total > 1
+        # g1 + g2 is 1 − (14/15)/V with a sample, and V − 1 + V/15 without.
+        slope = np.where(table["y"].isna(), 16 / 15, 14 / 15 / total**2)
+        rows = found["direct"] - found["estimate"], found["direct_variance"].fillna(np.inf)
+        rows += found["g1"], found["g2"], 0 * slope, slope**2 * 2 * total**2 / 14
+        gaps = intervals.about_estimates(intervals.Rows(*map(np.asarray, rows)), 14, 0.95)
+        assert_allclose(gaps.T, found[["lower", "upper"]].sub(found["estimate"], axis=0), rtol=0.01)
+
+
+def test_without_area_effects_the_default_interval_still_allows_for_them():
+    table = GAPPY.assign(y=GAPPY["x"] + 0.1 * GAPPY["y"], v=1.0)
+    found, normal = (
+        fit_table(replace(MODEL, interval=k), table).table for k in ("posterior", "normal")
+    )
+    assert found["mse"].equals(normal["mse"])
+    assert_allclose(normal["upper"] - normal["estimate"], 1.959964 * normal["se"], rtol=1e-6)
+    assert ((found["upper"] - found["lower"]) > 1.3 * (normal["upper"] - normal["lower"]))[
+        [11, 12]
+    ].all()
 
 
 def test_order_labels_and_units_do_not_matter():
@@ -181,7 +221,8 @@ def test_the_diagnostics_see_uncorrelated_residuals():
 
 def test_the_repr_leaves_out_the_neighbours():
     assert repr(MODEL) == (
-        "SpatialFayHerriot(formula='y ~ x', neighbours=<DataFrame>, method='reml', smooth=True)"
+        "SpatialFayHerriot(formula='y ~ x', neighbours=<DataFrame>, method='reml', smooth=True, "
+        "interval='posterior')"
     )
 
 

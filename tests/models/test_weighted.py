@@ -1,14 +1,18 @@
 """The nested-error model with survey weights, and the Fuller-Harter model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import t
 
 import design_based as db
 import eblup
 from design_based.sample import Sample
 from design_based.totals import Stack
+from eblup.kernels import posterior
 from tests import dense
 from tests.models.test_plans import setting, stack_of
 from tests.problems import area_means, assert_same, design_matrix, units
@@ -80,7 +84,29 @@ def test_equal_weights_change_nothing(weighting, method):
     sample, census = units()
     data = survey(sample.assign(w=7e4)), db.Population.from_means(area_means(census), area="area")
     weighted, plain = (eblup.NestedError("y ~ x", method, w) for w in (weighting, "none"))
-    assert_same(weighted.fit(*data), plain.fit(*data))
+    found, expected = weighted.fit(*data), plain.fit(*data)
+    assert_same(found, expected)
+    assert_allclose(found.table[["lower", "upper"]], expected.table[["lower", "upper"]], rtol=1e-7)
+
+
+@pytest.mark.parametrize("weighting", WEIGHTINGS)
+def test_the_interval_tends_to_the_normal_one_as_the_variances_become_known(weighting, monkeypatch):
+    sample, census = uneven()
+    data = survey(sample), db.Population(census, area="area")
+    model = eblup.NestedError("y ~ x + g", weighting=weighting)
+    fit, normal = model.fit(*data), replace(model, interval="normal").fit(*data).table
+    assert_allclose(normal["upper"] - normal["estimate"], 1.959964 * normal["se"], rtol=1e-6)
+    assert not np.allclose(fit.table["upper"], normal["upper"], rtol=1e-3)
+
+    def known(hierarchy, *_):
+        sigma2_u, sigma2_e = fit.variance_components.values()
+        return posterior.condition(hierarchy, np.array([[sigma2_u / sigma2_e]])), np.ones((1, 1))
+
+    monkeypatch.setattr(posterior, "integrate", known)
+    table = model.fit(*data).table
+    half = t.ppf(0.975, len(sample) - len(fit.params)) * table.eval("g1 + g2 + g4") ** 0.5
+    assert_allclose(table["upper"] - table["estimate"], half, rtol=1e-6, atol=1e-12)
+    assert_allclose(table["estimate"] - table["lower"], half, rtol=1e-6, atol=1e-12)
 
 
 def test_pseudo_totals_add_up_to_the_regression_estimate():

@@ -50,8 +50,7 @@ class NestedError(Model):
         the population too, or, on rows of means, the mean of k² as the column `<name>_squared`.
     interval
         `"posterior"` allows for the error of the variances, as the posterior under Jeffreys' prior
-        does. `"normal"` is `± z √mse`, which with few areas can cover too seldom. With a
-        `weighting` the interval is the normal one.
+        does. `"normal"` is `± z √mse`, which with few areas can cover too seldom.
 
     Examples
     --------
@@ -100,7 +99,7 @@ class NestedError(Model):
         if self.weighting == "none":
             return lambda totals: FittedNestedError.unweighted(data, totals, method, interval)
         weighted = WeightedData(data, self.weighting)
-        return lambda totals: FittedWeighted.of(weighted, totals, method)
+        return lambda totals: FittedWeighted.of(weighted, totals, method, interval)
 
     def _subsets(self, data: Any, population: Any, **columns: Any) -> Subsets:
         """The units are reduced once. A subset is a linear map of the whole model's statistics."""

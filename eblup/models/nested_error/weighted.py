@@ -8,6 +8,7 @@ import numpy as np
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.totals import Totals, ratio
+from eblup.kernels import intervals
 from eblup.kernels.regression import fitted
 from eblup.kernels.unit_statistics import Statistics, residual_means
 from eblup.models.core.fitted import Draws, Parameters, Streams
@@ -31,12 +32,13 @@ class FittedWeighted(FittedNestedError):
     design: WeightedDesign
 
     @classmethod
-    def of(cls, data: WeightedData, totals: Totals, method: str) -> "FittedWeighted":
+    def of(cls, data: WeightedData, totals: Totals, method: str, interval: str) -> "FittedWeighted":
         """Fit a batch of samples."""
         plain, weighted = data.units.statistics(totals), data.statistics(totals)
         means, design = data.units.sample_means(totals, plain), WeightedDesign(data, totals)
         statistics = weighted if data.weighting == "precision" else plain
-        return cls(data.units, totals, statistics, means, method, weighted=weighted, design=design)
+        given = data.units, totals, statistics, means, method
+        return cls(*given, interval=interval, weighted=weighted, design=design)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,6 +99,36 @@ class FittedWeighted(FittedNestedError):
             beta=transform @ (data.origin + data.spread * self.predictor.beta[0]),
             covariance=data.spread**2 * transform @ self._beta_covariance[0] @ transform.T,
         )
+
+    def limits(self, level: float) -> Array:
+        """This predictor's distribution, mixed over the posterior of the unweighted fit."""
+        found = np.full((2, *self.whole.shape), np.nan)
+        usable = self.components.converged & intervals.uncertain(self.components)
+        if self.interval != "posterior" or not usable.any():
+            return found
+        data, model, x = self.data, self.hierarchy(), self.data.population_x
+        # The posterior's β is moved to the predictor's, by taking their difference out of y.
+        shift, means = self.predictor.beta - self.fit.beta, self.weighted.means.copy()
+        means[:, :, -1] = data.spread * residual_means(self.weighted.means, shift)
+        # The posterior has the MSE of a best predictor. Weights add to it, and a large sampled
+        # share takes from it.
+        best = self.predictor._replace(beta_covariance=self.fit.beta_covariance)
+        g = kernel.mse_terms(self.weighted._replace(weight=self.effective), best, x)
+        implied, real = g["g1"] + g["g2"], self.leading_mse() / data.spread**2
+        predictor = model._replace(
+            means=means,
+            noise=ratio(1.0, self.effective, 0.0),
+            sampled=self.effective > 0,
+            offset=x @ data.origin + data.spread * fitted(x, shift),
+            covariates=np.broadcast_to(x, model.covariates.shape),
+            share=np.ones_like(real),
+            rest=ratio(np.maximum(real - implied, 0), self.components.theta[:, 1:]),
+        )
+        found[:, usable] = intervals.under_jeffreys(
+            model.members(usable), level, predictor.members(usable)
+        )
+        estimate = self.evaluation().estimate
+        return estimate + (found - estimate) * np.sqrt(ratio(real, implied, 1.0).clip(0, 1))
 
     def error_covariance(self) -> dict[str, Array]:
         sigma2_u, sigma2_e = self.components.theta[0]

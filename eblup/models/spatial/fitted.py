@@ -18,7 +18,7 @@ from eblup.models.core.fitted import Draws, Parameters, Streams
 from eblup.models.core.linear import FittedAreas, loadings_of
 from eblup.models.core.residuals import area_residuals, cook_of_rows
 from eblup.models.core.results import ConvergenceError
-from eblup.models.spatial.kernel import mse
+from eblup.models.spatial.kernel import intervals, mse
 from eblup.models.spatial.kernel.covariance import Covariance
 from eblup.models.spatial.kernel.layout import MOST_CORRELATION, Layout
 from eblup.models.spatial.kernel.prediction import predict, whitened
@@ -40,6 +40,7 @@ class FittedSpatial(FittedAreas):
     flags: dict[str, Array] = field(default_factory=dict)
     from_survey: bool = False
     notes: list[str] = field(default_factory=list)
+    interval: str = "normal"
 
     def __post_init__(self) -> None:
         estimated, (count, rows), p = self.layout.estimated, self.y.shape, self.x.shape[1]
@@ -84,7 +85,7 @@ class FittedSpatial(FittedAreas):
         return self._evaluation(self.estimate, self.beta @ self.x.T, self._gamma)
 
     def mse_terms(self) -> dict[str, Array]:
-        g1, g2, g3, bias, short_g3, curvature = self._terms
+        g1, g2, g3, bias, short_g3, curvature, _ = self._terms
         g3, bias = np.where(self._published()[:, None], [short_g3, bias + curvature], [g3, bias])
         return {"g1": g1, "g2": g2, "g3": g3, "g4": 0 * g1, "correction": bias}
 
@@ -99,6 +100,15 @@ class FittedSpatial(FittedAreas):
             "steadier one was used. Compare with mse=ParametricBootstrap()."
         )
         return replace(error, notes=(note,))
+
+    def limits(self, level: float) -> Array:
+        found = np.full((2, *self.y.shape), np.nan)
+        for i in np.flatnonzero(self.converged & (self.interval == "posterior")).tolist():
+            g1, g2, _, bias, _, _, doubt = self._terms[:, i]
+            rows = intervals.Rows(self.y[i] - self.estimate[i], self._psi(i), g1, g2, bias, doubt)
+            degrees = self.in_fit[i].sum() - self.x.shape[1]
+            found[:, i] = self.estimate[i] + intervals.about_estimates(rows, degrees, level)
+        return found
 
     def boundary_note(self) -> str:
         if self.layout.times is not None and self.theta[0, 2] > 0:
@@ -181,14 +191,20 @@ class FittedSpatial(FittedAreas):
 
     @cached_property
     def _terms(self) -> Array:
-        terms = np.full((6, *self.y.shape), np.nan)
+        terms = np.full((7, *self.y.shape), np.nan)
         for i in np.flatnonzero(self.converged).tolist():
             terms[:, i] = self.layout.rows(np.einsum("katt->atk", self._term_blocks(i))).T
         return terms
 
     @one_blas_thread()
     def _term_blocks(self, member: int) -> Array:
-        found = mse.terms(self.covariance(member), self.x_cells, self.q[member], self.method)
+        psi, theta, q = self._psi(member), self.theta[member], self.q[member]
+        # With no variance beside it, a smaller ψ would leave only rounding noise in P.
+        least = 1e-5 * np.median(psi[self.in_fit[member]]) * (theta[-2] == 0)
+        v = Covariance(self.layout, np.maximum(psi, least), theta)
+        if psi.min() < least:
+            q = predict(v, self.x_cells, self.x_cells[:, :, :1])[1]
+        found = mse.terms(v, self.x_cells, q, self.method)
         exact = self.layout.cells(self.exact[member])
         return np.where(exact[:, :, None] + exact[:, None], 0.0, found)
 
@@ -204,7 +220,7 @@ class FittedSpatial(FittedAreas):
 
     def _published(self) -> Array:
         """The fits where the published formula is within half. It has no bound as σ²_u falls."""
-        g1, g2, g3, _, short_g3, curvature = self._terms
+        g1, g2, g3, _, short_g3, curvature, _ = self._terms
         near = np.abs(2 * (short_g3 - g3) + curvature) <= (g1 + g2 + 2 * g3) / 2
         return np.asarray(near.all(axis=1) & (self.layout.times is None))
 

@@ -40,6 +40,9 @@ class SpatialFayHerriot(AreaModel):
         `"reml"` or `"ml"`.
     smooth
         Whether `fit` smooths the sampling variances, as for `FayHerriot`.
+    interval
+        `"posterior"` allows for the error of the variances and correlations. `"normal"` is
+        `± z √mse`, which covers too seldom where the effects are weak.
 
     Examples
     --------
@@ -56,6 +59,7 @@ class SpatialFayHerriot(AreaModel):
     method: str = "reml"
     _: KW_ONLY
     smooth: bool = True
+    interval: str = "posterior"
 
     _uses = MAP_USES
 
@@ -63,6 +67,7 @@ class SpatialFayHerriot(AreaModel):
         split_formula(self.formula)
         check_choice("method", self.method, ("reml", "ml"))
         check_choice("smooth", self.smooth, (True, False))
+        check_choice("interval", self.interval, ("posterior", "normal"))
         if self.neighbours is None:
             raise InputError("SpatialFayHerriot needs neighbours. Without them, use FayHerriot.")
 
@@ -73,7 +78,7 @@ class SpatialFayHerriot(AreaModel):
         layout = Layout(np.arange(len(areas)), np.zeros(len(areas), dtype=int), weights)
         check_layout(layout, sampled, x.shape[1])
         return lambda y, psi, flags, from_survey: FittedSpatial(
-            layout, basis, x, y, psi, self.method, flags, from_survey, notes
+            layout, basis, x, y, psi, self.method, flags, from_survey, notes, self.interval
         )
 
 

@@ -39,6 +39,8 @@ class SpatioTemporalFayHerriot(AreaModel):
         `"reml"` or `"ml"`.
     time_effects
         `"ar1"`, or `"independent"` for ρ_time = 0.
+    interval
+        As for `SpatialFayHerriot`.
 
     Examples
     --------
@@ -57,6 +59,7 @@ class SpatioTemporalFayHerriot(AreaModel):
     method: str = "reml"
     _: KW_ONLY
     time_effects: str = "ar1"
+    interval: str = "posterior"
 
     _uses = MAP_USES
 
@@ -64,6 +67,7 @@ class SpatioTemporalFayHerriot(AreaModel):
         split_formula(self.formula)
         check_choice("method", self.method, ("reml", "ml"))
         check_choice("time_effects", self.time_effects, ("ar1", "independent"))
+        check_choice("interval", self.interval, ("posterior", "normal"))
 
     def fit_areas(  # type: ignore[override]
         self,
@@ -114,7 +118,9 @@ class SpatioTemporalFayHerriot(AreaModel):
         layout = Layout(areas.codes, periods.codes, weights, times, autoregressive, errors)
         check_layout(layout, sampled, x.shape[1])
         _check_effects(layout, x, sampled)
-        return lambda y, psi, *_: FittedSpatial(layout, basis, x, y, psi, self.method, notes=notes)
+        return lambda y, psi, *_: FittedSpatial(
+            layout, basis, x, y, psi, self.method, notes=notes, interval=self.interval
+        )
 
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         raise InputError(

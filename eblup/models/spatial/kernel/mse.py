@@ -8,6 +8,14 @@ With H_i for ∂H/∂θ_i, `P = V⁻¹ − V⁻¹XQX'V⁻¹` and `F = E − EXQX
 
 Singh, Shukla and Kundu (2005), who have no time effects, take `short_g3 = Σ J_ij E H_i V⁻¹ H_j E'`
 for g3, and add `curvature = −½ Σ J_ij E H_ij E'`.
+
+The `doubt` is the variance that θ̂ gives to g1 + g2, whose slopes are `F H_i F'`. It is at least
+what the variance of independent effects would give, with H_i = I. Weak effects are often fitted
+with a correlation near ±1, and J there overlooks that they may well be independent.
+
+With no variance left, a row with a tiny ψ pins the regression and adds 1/ψ to b. So b is held to
+`√(p n/(2 (n − p)))` standard errors for n rows, which equal variances never reach. Where that
+binds, F replaces E in the bias, since g2 then depends on θ as much as g1 does.
 """
 
 import numpy as np
@@ -19,7 +27,7 @@ from eblup.models.spatial.kernel.matrix import Matrix, cross
 
 
 def terms(v: Covariance, x: Array, q: Array, method: str) -> Array:
-    """The six terms in that order, between the periods of each area: (6, areas, periods, periods).
+    """The seven terms in that order, between each area's periods: (7, areas, periods, periods).
 
     A name such as `fh` lists the `F H_i`.
     """
@@ -30,22 +38,27 @@ def terms(v: Covariance, x: Array, q: Array, method: str) -> Array:
     ph = [m.less(vx @ q, z) for m, z in zip(vh, hvx, strict=True)]
     fh = [m.less(ex @ q, z) for m, z in zip(eh, hvx, strict=True)]
     j = _pseudo_inverse(np.array([[_trace(a, b) / 2 for a in ph] for b in ph]))
-    b = -j @ [np.trace(q @ cross(vx, z)) for z in hvx] / 2 * (method == "ml")
-    ehe = np.array([_within(m, e.T) for m in eh])
+    lost = np.array([np.trace(q @ cross(vx, z)) for z in hvx]) / 2 * (method == "ml")
+    f = e.less(ex @ q, vx)
+    fhf, ehe = np.stack([_long_and_short(m, f.T) for m in fh], axis=1)
+    bias, rows = np.tensordot(j @ lost, ehe, 1), np.einsum("att->", v.both_seen, dtype=int)
+    excess = lost[-1] * np.sqrt(j[-1, -1] * 2 * (rows - len(q)) / (len(q) * rows))
+    if v.theta[-2] == 0 and excess > 1:
+        bias = np.tensordot(j @ lost, fhf, 1) / excess
+    independent = 2 * _within(f, f.T) ** 2 / _trace(p, p.T)
+    doubt = np.maximum((fhf * np.tensordot(j, fhf, 1)).sum(axis=0), independent)
 
     g3, short_g3, curvature = np.zeros((3, *v.r.shape))
     for i, fhp in enumerate(m @ p for m in fh):
         for weight, other in zip(j[i], fh, strict=True):
-            product = fhp.times(other.T, only_diagonal=True)
-            g3 += weight * product.within_areas()
-            # F and P differ from E and V⁻¹ by their terms of low rank alone.
-            short_g3 += weight * Matrix(product.blocks, product.links).within_areas()
+            long, short = weight * _long_and_short(fhp, other.T)
+            g3, short_g3 = g3 + long, short_g3 + short
     if v.layout.times is None and len(j) == 2:
         curvature = -j[0, 1] * ehe[1] / v.sigma2_u - j[1, 1] * _bend(v, *eh) / 2
     g1 = (v.l @ v.t).within_areas() + v.sigma2_u * (eh[0] @ v.l.T).within_areas()
-    g2, bias = ex @ q @ ex.mT, -np.tensordot(b, ehe, 1)
+    g2 = ex @ q @ ex.mT
     g3 = np.where(np.eye(g3.shape[1]), np.maximum(g3, 0), g3)
-    return np.stack([g1, g2, g3, bias, short_g3, curvature])
+    return np.stack([g1, g2, g3, bias, short_g3, curvature, doubt])
 
 
 def _slopes(v: Covariance) -> list[Matrix]:
@@ -74,6 +87,12 @@ def _bend(v: Covariance, eh_sigma: Matrix, eh_rho: Matrix) -> Array:
 
 def _within(a: Matrix, b: Matrix) -> Array:
     return a.times(b, only_diagonal=True).within_areas()
+
+
+def _long_and_short(a: Matrix, b: Matrix) -> Array:
+    """`_within`, and the same with E and V⁻¹ for F and P, which only add terms of low rank."""
+    product = a.times(b, only_diagonal=True)
+    return np.stack([m.within_areas() for m in (product, Matrix(product.blocks, product.links))])
 
 
 def _trace(a: Matrix, b: Matrix) -> float:
