@@ -89,6 +89,7 @@ class Sample:
         self.survey, self.population, self.table = survey, population, survey._table
         self.target, self.checked, self.unsampled_only = target, check_sizes, unsampled_only
         self.outcomes: list[Outcome] = []
+        self.cell_sizes: Array | None = None
         self.area: Array = survey._areas.codes
         self.areas: pd.Index = survey._areas.levels
         self.known_sizes: Array | None = None
@@ -145,6 +146,17 @@ class Sample:
             )
         values = values if used.all() else np.where(used, values, 0)
         return Outcome(y, values, used, has_missing)
+
+    def count_cells(self, exposure: str | None) -> None:
+        """Take each row for a cell of so many units, unless the population's units have that column.
+
+        The checks of the inputs then count a row's weight and covariates once for each unit.
+        """
+        known = self.population
+        if exposure is None or known is None:
+            return
+        if exposure == known.size or exposure not in known._rows.header:
+            self.cell_sizes = np.nan_to_num(self.table.numbers(exposure, missing=True)).clip(min=0)
 
     def numbers(self, column: str) -> Array:
         """A numeric column of the sample that has no missing values."""

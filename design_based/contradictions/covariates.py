@@ -56,6 +56,7 @@ def check_covariates(
     if not faults:
         return
     y, length = outcome.values[used], np.linalg.norm(covariates.units, axis=0)
+    y = y if sample.cell_sizes is None else y / sample.cell_sizes[used]
     beta = np.linalg.lstsq(covariates.units / np.maximum(length, 1e-300), y)[0]
     beta /= np.maximum(length, 1e-300)
     noise = (y - covariates.units @ beta).std()
@@ -84,6 +85,9 @@ class _Units:
         weights = self.sample.survey._weights
         self.weighted, self.area = weights is not None, self.sample.area[self.rows]
         shares = np.ones(len(self.rows)) if weights is None else np.abs(weights[self.rows])
+        if self.sample.cell_sizes is not None:
+            # Cells are not spread as their units are.
+            shares, self.census = shares * self.sample.cell_sizes[self.rows], None
         self.shares = shares / shares.sum()
 
     def fault(self, j: int, risk: float) -> Fault:

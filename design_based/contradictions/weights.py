@@ -35,9 +35,13 @@ def check_weight_sums(sample: Sample, plan: Plan | None, sizes: Array | None) ->
     weights = sample.survey._weights
     if weights is None or not sample.checked:
         return
-    total, mean = weights.sum(), weights.sum() / np.count_nonzero(weights)
+    drawn = weights[weights != 0]
+    mean, least = drawn.mean(), drawn.min()
+    weights = weights if sample.cell_sizes is None else weights * sample.cell_sizes
+    if (total := weights.sum()) == 0:
+        return
     if sizes is None:
-        if mean < 1.01 and weights[weights != 0].min() < 0.99 and _moves(sample, plan, 2.0):
+        if mean < 1.01 and least < 0.99 and _moves(sample, plan, 2.0):
             sample.notes.append(
                 f"The weights average {mean:.3g}, so they are relative, but this estimator takes "
                 "each for a number of units. Multiply them so that they add up to the population."
@@ -148,6 +152,6 @@ def _moves(sample: Sample, plan: Plan | None, factor: Array | float) -> bool:
 def _rests_on_sizes(sample: Sample, plan: Plan | None, factor: float) -> bool:
     """Totals do. So does a model's mean, if sizes that are too small make much seem observed."""
     assert sample.population is not None
-    much_observed = len(sample.area) > _LARGE_FRACTION * sample.sizes().sum()
+    much_observed = sample.count(sample.cell_sizes).sum() > _LARGE_FRACTION * sample.sizes().sum()
     typed = sample.population.size is not None
     return sample.target == "total" or (plan is None and factor < 1 and much_observed and typed)
