@@ -73,7 +73,7 @@ def demo(
         Path, typer.Option("--output", "-o", metavar="FOLDER", help="Where to save the results.")
     ] = Path("eblup-demo"),
 ) -> None:
-    """Compare seven estimators on a synthetic population."""
+    """Compare eight estimators on a synthetic population."""
     from eblup.cli.demo import run_demo
     from eblup.cli.outcome import plain_failures
 

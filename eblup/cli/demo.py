@@ -16,11 +16,16 @@ _SEED = 0
 _SAMPLES = 20
 _PSUS_DRAWN = {"rural": 2, "urban": 4}
 _DWELLINGS_DRAWN = 20
+# The strata are urban or rural and lie within regions, and a model should hold what made them.
+_FORMULA = "unemployed ~ claimant + C(age_sex) + urban"
+_CELLS = ["area", "region", "urban", "psu", "age_sex", "claimant"]
+_FEWER_DRAWS = 1000
 _READING = """
 Bias and RMSE are in percentage points; RMSE is over the areas that all estimate.
-Coverage is the share of 95% intervals that hold the truth. Those of Synthetic and
-Composite leave out bias, and neither model holds exactly in this population.
-Only the two models use the register of claimants.
+Coverage is the share of 95% intervals that hold the truth. The areas of one sample
+share its luck, so judge coverage over many. Synthetic and Composite leave out bias.
+Only the three models use the register of claimants. Multilevel is the one made for
+these data: a 0/1 outcome, sampled in clusters. The report shows its estimates.
 """
 
 
@@ -39,25 +44,26 @@ def run_demo(folder: Path) -> None:
         f"The true shares run from {truth.min():.1%} to {truth.max():.1%}. Over all areas the "
         f"truth is {persons['unemployed'].mean():.1%}\nand this sample says {overall:.1%}: "
         "every estimator inherits that error.\n"
+        f"So {_SAMPLES - 1} more samples are drawn, which may take a minute.\n"
     )
 
-    cells = persons.groupby(["area", "age_sex", "claimant"], observed=True).size()
+    cells = persons.groupby(_CELLS, observed=True).size()
     population = db.Population(cells.reset_index(name="N"), area="area", size="N")
     results = _fit_all(sample, population)
     comparison = db.compare(results, truth=truth)
-    # One sample can mislead about which estimator is better, so more are drawn.
-    others = (_fit_all(_draw(persons, rng), population) for _ in range(_SAMPLES - 1))
-    typer.echo(_scores([comparison, *(db.compare(other, truth=truth) for other in others)]))
+    others = (_fit_all(_draw(persons, rng), population, _FEWER_DRAWS) for _ in range(_SAMPLES - 1))
+    scores = _scores([comparison, *(db.compare(other, truth=truth) for other in others)])
+    typer.echo(_as_text(comparison.summary(), scores))
     typer.echo(_READING)
 
     table, plot, report = (folder / name for name in ("estimates.csv", "errors.png", "report.html"))
     write_atomically(csv_bytes(comparison.table), table)
-    write_atomically(picture(comparison), plot)
+    write_atomically(picture(comparison.table, scores, _SAMPLES), plot)
     eblup.write_report(
-        {"Fay-Herriot model": results["FayHerriot"], "Direct estimates": results["Direct"]},
+        {"Multilevel model": results["Multilevel"], "Direct estimates": results["Direct"]},
         report,
         title="Share unemployed in a synthetic population",
-        direct={"Fay-Herriot model": results["Direct"]},
+        direct={"Multilevel model": results["Direct"]},
         geojson=synthetic_map(truth.index.tolist()),
     )
     typer.echo(f"Saved this sample's {table} and {plot}.\nOpen {report} in a browser.")
@@ -66,7 +72,9 @@ def run_demo(folder: Path) -> None:
             typer.echo(f"Warning ({name}): {message}", err=True)
 
 
-def _fit_all(sample: pd.DataFrame, population: db.Population) -> dict[str, db.Estimates]:
+def _fit_all(
+    sample: pd.DataFrame, population: db.Population, draws: int | None = None
+) -> dict[str, db.Estimates]:
     survey = db.Survey(sample, area="area", weights="weight", strata="stratum", psu="psu")
     post_stratified = db.PostStratified("unemployed", groups="age_sex")
     synthetic = db.Synthetic("unemployed", groups="age_sex")
@@ -76,8 +84,9 @@ def _fit_all(sample: pd.DataFrame, population: db.Population) -> dict[str, db.Es
         "PostStratified": post_stratified,
         "Synthetic": synthetic,
         "Composite": db.Composite(post_stratified, synthetic),
-        "FayHerriot": eblup.FayHerriot("unemployed ~ claimant"),
-        "NestedError": eblup.NestedError("unemployed ~ claimant + C(age_sex)"),
+        "FayHerriot": eblup.FayHerriot("unemployed ~ claimant", "amrl_yl"),
+        "NestedError": eblup.NestedError(_FORMULA),
+        "Multilevel": eblup.Multilevel(f"{_FORMULA} + (1 | region)", "binomial", draws=draws),
     }
     return {name: estimator.fit(survey, population) for name, estimator in estimators.items()}
 
@@ -101,21 +110,24 @@ def _stage_weights(
     return (lots.transform("size") / drawn).clip(lower=1).where(lots.rank() <= drawn, 0)
 
 
-def _scores(comparisons: list[db.Comparison]) -> str:
+def _scores(comparisons: list[db.Comparison]) -> pd.DataFrame:
+    """Each estimator's `rmse` and `coverage` over all the samples."""
+    summaries = pd.concat([comparison.summary() for comparison in comparisons])
+    each = pd.DataFrame({"rmse": summaries["rmse_common"] ** 2, "coverage": summaries["coverage"]})
+    means = each.groupby(level=0, sort=False).mean()
+    return means.assign(rmse=means["rmse"] ** 0.5)
+
+
+def _as_text(first: pd.DataFrame, scores: pd.DataFrame) -> str:
     """A table of the errors on the first sample, and over all of them."""
-    summaries = [comparison.summary() for comparison in comparisons]
-    rmse = (
-        pd.concat([summary["rmse_common"] ** 2 for summary in summaries], axis=1).mean(axis=1)
-        ** 0.5
-    )
-    coverage = pd.concat([summary["coverage"] for summary in summaries], axis=1).mean(axis=1)
+    rmse, coverage = scores["rmse"], scores["coverage"]
     lines = [
-        f"{'This sample':>44}{f'{len(summaries)} samples':>22}",
+        f"{'This sample':>44}{f'{_SAMPLES} samples':>22}",
         f"{'Estimator':<16}Areas   Bias  RMSE  Coverage        RMSE  Coverage",
     ]
     lines += [
         f"{name:<16}{row['areas']:5}{100 * row['bias']:+7.2f}{100 * row['rmse_common']:6.2f}"
         f"{row['coverage']:10.0%}{100 * rmse[name]:12.2f}{coverage[name]:10.0%}"
-        for name, row in summaries[0].iterrows()
+        for name, row in first.iterrows()
     ]
     return "\n".join(lines)

@@ -6,11 +6,13 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 
+from eblup.cli import demo
 from eblup.cli.demo import _draw
 from eblup.datasets import labour_force
 
 
-def test_the_demo_prints_each_estimators_true_error_and_saves_its_files(run):
+def test_the_demo_prints_each_estimators_true_error_and_saves_its_files(run, monkeypatch):
+    monkeypatch.setattr(demo, "_SAMPLES", 2)
     result = run("demo")
     assert result.exit_code == 0
     assert "synthetic population" in result.stdout
@@ -22,14 +24,16 @@ def test_the_demo_prints_each_estimators_true_error_and_saves_its_files(run):
     squares = (table["estimate"] - table["area"].map(truth)) ** 2
     rmse = 100 * squares.groupby(table["estimator"]).mean() ** 0.5
     shown = re.findall(r"^(\w+) +\d+ +[-+][\d.]+ +([\d.]+)", result.stdout, re.MULTILINE)
-    assert len(shown) == 7
+    assert len(shown) == 8
     assert {name: float(value) for name, value in shown} == pytest.approx(dict(rmse), abs=0.005)
 
     page = Path("eblup-demo/report.html").read_text("utf-8")
     assert "eblup-demo/report.html" in result.stdout.replace("\\", "/")
     assert page.count('<svg class="map"') == 4
     assert "no shape" not in page
-    for row in table.query("estimator == 'FayHerriot'").itertuples():
+    assert "sigma2_psu" in page
+    assert "estimated at 0" not in page
+    for row in table.query("estimator == 'Multilevel'").itertuples():
         assert f'">{row.area}</th><td>{row.n}</td><td>{row.estimate:.4f}</td>' in page
 
 
