@@ -148,7 +148,7 @@ class Sample:
         return Outcome(y, values, used, has_missing)
 
     def count_cells(self, exposure: str | None) -> None:
-        """Take each row for a cell of so many units, unless the population's units have that column.
+        """Take each row for a cell of so many units, unless the population has that exposure too.
 
         The checks of the inputs then count a row's weight and covariates once for each unit.
         """

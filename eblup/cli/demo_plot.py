@@ -17,7 +17,8 @@ def picture(table: pd.DataFrame, scores: pd.DataFrame, samples: int) -> bytes:
     # A bare Figure needs no display, whatever backend the user has chosen.
     figure = Figure(figsize=(11, 8), layout="constrained")
     figure.suptitle("Share unemployed in a synthetic population", fontsize=15, fontweight="bold")
-    one, many = figure.subfigures(2, 1, height_ratios=[4, 3], hspace=0.06)
+    grid = figure.add_gridspec(2, 1, height_ratios=[4, 3], hspace=0.06)
+    one, many = (figure.add_subfigure(grid[row]) for row in range(2))
 
     panels = one.subplots(1, 2, sharey=True)
     for ax, name in zip(panels, _SHOWN, strict=True):
