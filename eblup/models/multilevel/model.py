@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from design_based.contradictions.weights import check_ignored_weights
+from design_based.contradictions.weights import check_ignored_weights, check_weight_sums
 from design_based.errors import InputError, check_choice
 from design_based.estimators.direct import Direct
 from design_based.estimators.protocol import Estimator, check_positive
@@ -13,7 +13,9 @@ from design_based.estimators.ratio import Ratio
 from design_based.inputs.formula import split_formula
 from design_based.inputs.intercepts import split_intercepts
 from design_based.inputs.table import Array
+from design_based.population import Population
 from design_based.sample import Outcome, Sample
+from design_based.survey import Survey
 from design_based.totals import ratio
 from eblup.models.core.building import Domains
 from eblup.models.core.census import Census
@@ -114,6 +116,7 @@ class Multilevel(MultilevelModel):
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         family, (left, right) = FAMILIES[self.family], split_formula(self.formula)
         terms, groupings = split_intercepts(right)
+        sample.count_cells(self.exposure)  # also where the model is a part of another estimator
         outcome, size = self._outcome(sample, left)
         census = Census(sample, terms, outcome, "Multilevel", linear=family.link.linear)
         effects = read_effects(sample, outcome.used, groupings, self.clusters)
@@ -154,6 +157,12 @@ class Multilevel(MultilevelModel):
             enumerated=lambda totals: np.where(remainder.whole, truth(), np.nan)[None],
             truth=truth,
         )
+
+    def _sample(self, survey: Survey, population: Population | None, target: str) -> Sample:
+        sample = Sample(survey, population, target)
+        sample.count_cells(self.exposure)
+        check_weight_sums(sample, None, sample.known_sizes)
+        return sample
 
     def _baseline(self) -> Estimator:
         y = split_formula(self.formula)[0]

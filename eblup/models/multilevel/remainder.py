@@ -190,6 +190,8 @@ class Remainder(Predicted):
         if size is None:
             units = self.data.size if self.counts_units else np.ones(len(self.area))
             taken, weights = np.bincount(effect.code, units), self.sample.totals.weights[used]
+            if survey.weights is None and self._rows_are_cells:  # the default weights count rows
+                weights = (self.population.area_sizes / np.maximum(self.seen, 1))[self.area]
             stands_for = np.bincount(effect.code, weights * units)
             fraction = survey._fraction[survey._strata.codes[used]]
             sizes = np.bincount(effect.code, weights * units * fraction)

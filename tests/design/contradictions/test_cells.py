@@ -3,9 +3,10 @@
 import pytest
 
 import design_based as db
+import eblup
 from design_based.contradictions.weights import check_weight_sums
 from design_based.sample import Sample
-from tests.design.contradictions.cases import CENSUS, SAMPLE, population, survey
+from tests.design.contradictions.cases import CENSUS, SAMPLE, heard, population, survey
 
 # Every area has as many rare cells as others, though a tenth of its units are rare.
 RARE = 1 * (CENSUS["centred"] > 1.28)
@@ -42,3 +43,8 @@ def test_faults_in_cells_are_still_found():
 
 def test_units_with_an_exposure_of_their_own_are_no_cells():
     assert notes(UNITS.assign(n=12), population(rare=RARE, n=12)) == ""
+
+
+def test_the_multilevel_model_says_that_its_rows_are_cells():
+    model = eblup.Multilevel("ill ~ rare", "binomial", exposure="n", draws=100)
+    assert heard(model, survey(CELLS), population(rare=RARE), target="total") == ""

@@ -301,3 +301,14 @@ def test_the_command_gives_what_python_gives(tmp_path, monkeypatch):
     assert outcome.exit_code == 0, outcome.stderr
     expected = fit(formula, "binomial", exposure="t").table
     assert_allclose(pd.read_csv(io.StringIO(outcome.stdout))[COLUMNS], expected[COLUMNS], rtol=1e-6)
+
+
+def test_cells_without_weights_suggest_the_size_of_a_psu_as_their_units_do():
+    cells = SAMPLE.groupby(["area", "psu"], as_index=False).agg(
+        ill=("ill", "sum"), n=("ill", "size")
+    )
+    population = db.Population(CENSUS[["area"]], area="area")
+    for sample, exposure in ((SAMPLE, None), (cells, "n")):
+        model = eblup.Multilevel("ill ~ 1", "binomial", exposure=exposure, draws=100)
+        with pytest.warns(db.EstimationWarning, match="hold about 12 units"):
+            model.fit(db.Survey(sample, area="area", psu="psu"), population)
