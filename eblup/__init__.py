@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from eblup import datasets as datasets
     from eblup.assessment.aggregation import aggregate as aggregate
     from eblup.assessment.benchmarking import benchmark as benchmark
+    from eblup.assessment.between_areas import differences as differences
     from eblup.assessment.diagnostics import Diagnostics as Diagnostics
     from eblup.assessment.diagnostics import diagnose as diagnose
+    from eblup.assessment.over_time import change as change
     from eblup.assessment.quality import Quality as Quality
     from eblup.assessment.selection import select_covariates as select_covariates
     from eblup.assessment.smoothing import smooth_variances as smooth_variances
@@ -64,6 +66,8 @@ _MODULES = {
     "select_covariates": "assessment.selection",
     "benchmark": "assessment.benchmarking",
     "aggregate": "assessment.aggregation",
+    "change": "assessment.over_time",
+    "differences": "assessment.between_areas",
     "save": "files.results",
     "load": "files.results",
     "read_table": "files.reading",

@@ -21,7 +21,8 @@ class Quality:
     CV, if its variance is a false 0, or if its value is impossible. One whose variance is known
     to be too small or unsteady is at best a caution: `thin_cell`, `few_units`, `undefined_draws`,
     `beyond_scale`, or a model whose σ²_u is 0 and whose intervals do not allow for that. Where an
-    interval is over a quarter longer than `± z se`, the CV that its length implies decides.
+    interval is over a quarter longer than `± z se`, the CV that its length implies decides. A
+    change or a difference is classed by the larger CV of its two sides.
 
     Examples
     --------
@@ -57,7 +58,9 @@ class Quality:
         unfit |= flagged("zero_variance") & ~flagged("borrowed_variance")
         doubtful = flagged("thin_cell", "few_units", "undefined_draws", "beyond_scale")
         cv = table["cv"]
-        if {"lower", "upper", "se"} <= set(table):
+        if "larger_cv" in table:  # a change near 0 has a large CV, however well it is known
+            cv = table["larger_cv"]
+        elif {"lower", "upper", "se"} <= set(table):
             z = NormalDist().inv_cdf((1 + level) / 2)
             longer = (table["upper"] - table["lower"]) / (2 * z * table["se"].where(cv > 0))
             cv = cv.mask(longer > _TELLING, cv * longer)

@@ -1,0 +1,115 @@
+"""The error of one row of a result less another, or less a weighted mean of rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from design_based.estimates import Estimates
+from design_based.inputs.table import Array
+from design_based.totals import ratio
+from eblup.models.core.posterior import BayesEstimates
+
+_DRAWS = 4000
+_MOST_DRAWN = 10**8
+_VALUES_AT_ONCE = 2**22
+
+Parts = list[tuple[int, Array]]
+
+
+class Spread(NamedTuple):
+    """The MSE of each contrast, and how it was obtained.
+
+    `reach` (2, contrasts) is how many standard errors its interval reaches down and up, if known.
+    """
+
+    mse: Array
+    method: str
+    reach: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """Contrast c is `θ[rows[c]] − (weights @ θ)[references[c]]`."""
+
+    rows: Array
+    references: Array
+    weights: sparse.csr_array
+
+    @classmethod
+    def of_pairs(cls, rows: Array, others: Array, count: int) -> "Contrasts":
+        """Each of `rows` less the one beside it in `others`, among `count` rows."""
+        return cls(rows, others, sparse.eye_array(count, format="csr"))
+
+    def reference(self, values: Array) -> Array:
+        """What each contrast subtracts."""
+        return (self.weights @ values)[self.references]
+
+    def applied(self, columns: Array) -> Iterator[Array]:
+        """The contrasts of each column of (rows, k), a few at a time."""
+        means, step = self.weights @ columns, max(1, _VALUES_AT_ONCE // max(columns.shape[1], 1))
+        for start in range(0, len(self.rows), step):
+            span = slice(start, start + step)
+            yield columns[self.rows[span]] - means[self.references[span]]
+
+    def variance(self, parts: Parts, mse: Array) -> Array:
+        """For errors that share `Σ sign LL'` over the `parts`, and are otherwise independent."""
+        shared = np.sum([sign * (part**2).sum(axis=1) for sign, part in parts], axis=0)
+        # As in a region's MSE, the shared part shrinks to fit, so that no correlation exceeds 1.
+        shrunk = np.sqrt(np.where(shared > mse, ratio(mse, shared), 1.0))[:, None]
+        own = np.maximum(mse - shared, 0)
+        overlap = self.weights[self.references, self.rows]
+        total = own[self.rows] * (1 - 2 * overlap) + (self.weights.power(2) @ own)[self.references]
+        for sign, part in parts:
+            total += sign * np.concatenate([(c**2).sum(1) for c in self.applied(part * shrunk)])
+        return np.where(total < -1e-9 * mse[self.rows], np.nan, np.maximum(total, 0))
+
+
+def as_fitted(result: Estimates, column: str) -> Array:
+    """The `estimate` or the `mse` from before any benchmarking."""
+    name = {"estimate": "unbenchmarked", "mse": "unbenchmarked_mse"}[column]
+    return result.table[name if name in result.table else column].to_numpy(float)
+
+
+def holds(result: Estimates, name: str) -> bool:
+    """Whether a result has draws, or the named part of the covariance of its errors."""
+    if isinstance(result, BayesEstimates):
+        return True
+    return not result._by_design and name in getattr(result, "_shared_error", {})
+
+
+def from_draws(result: BayesEstimates, contrasts: Contrasts) -> Spread:
+    """The variance and the quantiles of the contrasts over the joint posterior."""
+    fit = replace(result, table=result.table.drop(columns="unbenchmarked", errors="ignore"))
+    kept = result._posterior.get("values")
+    count = min(_DRAWS if kept is None else len(kept), _MOST_DRAWN // len(result.table))
+    tails, variance, reach = [(1 - result.level) / 2, (1 + result.level) / 2], [], []
+    for values in contrasts.applied(np.ascontiguousarray(fit.draws(count).to_numpy().T)):
+        variance.append(values.var(axis=1))
+        gaps = (np.quantile(values, tails, axis=1) - values.mean(axis=1)) * [[-1], [1]]
+        reach.append(ratio(np.maximum(gaps, 0), np.sqrt(variance[-1]), 0.0))
+    method = f"{count:,} joint draws from the posterior"
+    return Spread(np.concatenate(variance), method, np.hstack(reach))
+
+
+def from_loadings(result: Estimates, contrasts: Contrasts) -> Spread:
+    """Under the model, for contrasts within one period."""
+    shared = getattr(result, "_shared_error", {})
+    if "covariance" in shared:
+        values, vectors = np.linalg.eigh(shared["covariance"])
+        parts = [(1, vectors * np.sqrt(np.maximum(values, 0)))]
+    else:
+        signs = {"loadings": 1, "negative_loadings": -1}
+        parts = [(sign, shared[name]) for name, sign in signs.items() if name in shared]
+    mse = contrasts.variance(parts, as_fitted(result, "mse"))
+    return Spread(mse, f"{result.mse_method}; with the model's covariance between areas")
+
+
+def with_adjustment(spread: Spread, result: Estimates, contrasts: Contrasts) -> Spread:
+    """The spread of a fit's contrasts, plus the square of what benchmarking moved them by."""
+    shift = result.table["estimate"].to_numpy(float) - as_fitted(result, "estimate")
+    return spread._replace(
+        mse=spread.mse + (shift[contrasts.rows] - contrasts.reference(shift)) ** 2
+    )
