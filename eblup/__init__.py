@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from eblup.assessment.quality import Quality as Quality
     from eblup.assessment.selection import select_covariates as select_covariates
     from eblup.assessment.smoothing import smooth_variances as smooth_variances
+    from eblup.files.borders import read_neighbours as read_neighbours
     from eblup.files.reading import read_table as read_table
     from eblup.files.results import load as load
     from eblup.files.results import save as save
@@ -71,6 +72,7 @@ _MODULES = {
     "save": "files.results",
     "load": "files.results",
     "read_table": "files.reading",
+    "read_neighbours": "files.borders",
     "write_report": "report.page",
 }
 __all__ = [*_MODULES, "datasets"]

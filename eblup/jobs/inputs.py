@@ -17,6 +17,7 @@ from eblup.files.columns import covariate_kinds, outcome_kinds
 from eblup.files.delimited import Kind
 from eblup.files.header import same_name
 from eblup.files.opening import READING_OPTIONS, TableFile, open_table
+from eblup.jobs.atlas import Atlas
 from eblup.jobs.section import Section
 from eblup.models.core.model import Use
 
@@ -26,7 +27,7 @@ POPULATION_KEYS = (*FILE_KEYS, "size", "totals", "identical", "means_only", "str
 # What the options that name columns want them for, outside the models, which declare their own.
 _NUMBERS = (
     "auxiliary", "columns", "current", "fpc", "outliers", "se", "size", "totals", "variance",
-    "weights", "n", "effective_n", "household_size",
+    "weights", "n", "effective_n", "exposure", "household_size",
 )  # fmt: skip
 _CODES = ("area", "psu", "ssu", "strata", "unit", "regions")
 _CATEGORIES = ("by", "groups", "match_on", "period", "pool", "status", "time")
@@ -46,12 +47,13 @@ class Inputs:
     """Gathers the columns that a job's options name, and then reads them from its files.
 
     `paths` and `notes` list every file that was opened, and what was assumed in reading it.
-    `defaults` are options, such as the seed, for every object that takes them.
+    `defaults` are options, such as the seed, for every object that takes them. `atlas` is the map.
     """
 
     paths: list[Path] = field(default_factory=list)
     defaults: dict[str, Any] = field(default_factory=dict)
     remarks: list[str] = field(default_factory=list)
+    atlas: Atlas | None = None
     _files: list[TableFile] = field(default_factory=list)
     _streamed: list[ParquetRows] = field(default_factory=list)
     _kinds: dict[str, Kind] = field(default_factory=dict)

@@ -1,7 +1,7 @@
 """Estimators, error methods and designs from tables: `type` names the class to call."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import design_based as db
@@ -38,10 +38,11 @@ def build(
         )
     parameters = inspect.signature(classes[name]).parameters
     section.allow("type", *(key for key in parameters if key not in _PYTHON_ONLY), *also)
-    for key, parameter in parameters.items():
-        if parameter.default is parameter.empty and key not in section:
-            raise section.error(f"{name} needs {key!r}. Add it.")
     uses = getattr(classes[name], "_uses", None)
+    from_map = _from_map(section, parameters, uses or {}, inputs)
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in section.values | from_map:
+            raise section.error(f"{name} needs {key!r}. Add it.")
     inputs.use(section.pick(parameters), uses)
 
     def option(key: str, value: Any) -> Any:
@@ -58,9 +59,27 @@ def build(
     options = {key: option(key, value) for key, value in section.pick(parameters).items()}
     shared = {key: value for key, value in inputs.defaults.items() if key in parameters}
     try:
-        return classes[name](**shared | options)
+        return classes[name](**shared | options | from_map)
     except (InputError, TypeError) as error:
         raise section.error(error) from None
+
+
+def _from_map(
+    section: Section, parameters: Mapping[str, Any], uses: Mapping[str, Use], inputs: Inputs
+) -> dict[str, Any]:
+    """The map's neighbours, for a model that asks for them or cannot do without."""
+    if uses.get("neighbours") != Use("table"):
+        return {}
+    needed = parameters["neighbours"].default is inspect.Parameter.empty
+    given = section.values.get("neighbours", "map" if needed else None)
+    if not isinstance(given, str):
+        return {}
+    if given != "map" or inputs.atlas is None:
+        raise section.error(
+            'this model needs \'neighbours\': either { file = "borders.csv" }, or "map" in a job '
+            "that has a [map]."
+        )
+    return {"neighbours": inputs.atlas.neighbours()}
 
 
 def _classes(kind: type, names: list[str]) -> dict[str, type]:

@@ -11,13 +11,13 @@ from eblup.files.release import MANIFEST, check_folder, write_release
 from eblup.files.results import result_bytes
 from eblup.files.tables import FORMATS, classified, parquet_bytes, spreadsheet_notes, workbook_bytes
 from eblup.files.writing import csv_bytes
+from eblup.jobs.atlas import Atlas
 from eblup.jobs.estimates import Source, Task
 from eblup.jobs.inputs import Inputs
 from eblup.jobs.manifest import fingerprints, manifest_bytes
 from eblup.jobs.section import Section
 from eblup.jobs.sources import AreaSource, SampleSource
 from eblup.jobs.study import workers
-from eblup.report.maps import read_geojson
 from eblup.report.page import render
 
 _KEYS = (
@@ -50,20 +50,17 @@ def run_job(path: Path) -> Release:
     quality = eblup.Quality(
         **job.section("quality", {}).allow("release", "caution", "min_n").values
     )
-    atlas = job.section("map", {}).allow("file", "key")
 
     with workers(job) as executor:
         inputs = Inputs([path], defaults={"seed": seed, "executor": executor})
+        atlas = inputs.atlas = Atlas(job.section("map")) if "map" in job else None
         source, tasks = _source(job, inputs), _tasks(job, inputs)
-        geojson = None
-        if "map" in job:
-            inputs.paths.append(atlas.file("file"))
-            geojson = read_geojson(inputs.paths[-1])
+        inputs.paths += atlas.boundaries.paths if atlas else []
         check_folder(folder, inputs.paths)
         read = fingerprints(inputs.paths, path)
         source.load()
         results: dict[str, db.Estimates] = {}
-        direct, notes = {}, []
+        direct, notes = {}, atlas.link(source.areas()) if atlas else []
         for task in tasks:
             results |= task.run(source)
             notes += task.cautions(results[task.name])
@@ -82,14 +79,13 @@ def run_job(path: Path) -> Release:
             files |= {f"{name}.{ending}": write(table) for name, table in tables.items()}
     if "xlsx" in formats:
         files["estimates.xlsx"] = workbook_bytes(tables)
-    key = atlas.columns("key", None)
     page = render(
         results,
         title=title,
         quality=quality,
         direct=direct,
-        geojson=geojson,
-        geojson_key=key,
+        geojson=atlas.boundaries if atlas else None,
+        geojson_key=atlas.key if atlas else None,
         notes=tuple(notes),
         raised=notes,
     )

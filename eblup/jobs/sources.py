@@ -67,6 +67,10 @@ class SampleSource:
         """Read and calibrate, so that a fault in the files is not blamed on an estimate."""
         return self.survey, self.population
 
+    def areas(self) -> pd.Index:
+        """The labels of the areas to estimate."""
+        return (self.survey._areas if self.population is None else self.population._rows).levels
+
     def fit(self, estimator: db.Estimator, columns: dict[str, Any], **options: Any) -> Any:
         """The estimator's result."""
         return estimator.fit(self.survey, self.population, **options)
@@ -103,6 +107,10 @@ class AreaSource:
     def load(self) -> object:
         """Read the table."""
         return self.table
+
+    def areas(self) -> pd.Index:
+        """The labels of the areas to estimate."""
+        return read_labels(Table(self.table, str(self._file.path)), column_names(self.area)).levels
 
     def fit(self, estimator: Any, columns: dict[str, Any], **options: Any) -> Any:
         """The model's result. Its own `columns` override those of `[areas]`."""

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from design_based.errors import counted
+from design_based.errors import InputError, counted
 from design_based.estimates import Estimates, row_labels
 from eblup.assessment.against_direct import paired
 from eblup.assessment.diagnostics import diagnose
+from eblup.assessment.panels import areas_and_periods
 from eblup.assessment.quality import Quality
 from eblup.report import text
 from eblup.report.charts import Chart, direct_charts, embed, intervals_chart
 from eblup.report.choropleth import Choropleth
+from eblup.report.trends import trend_charts
 
 CLASSES = ("release", "caution", "suppress")
 _MOST_DETAIL_ROWS = 50
@@ -32,11 +34,15 @@ class Detail(NamedTuple):
 
 @dataclass
 class Chapter:
-    """One result. `table` is its own, with `quality`, `direct` and `direct_cv`."""
+    """One result. `table` is its own, with `quality`, `direct` and `direct_cv`.
+
+    Its `area` labels the row and its `name` the area. A panel's has `period` as text, and `step`.
+    """
 
     name: str
     result: Estimates
     table: pd.DataFrame
+    extent: str
     counts: dict[str, int]
     sentences: list[str]
     columns: list[str]
@@ -57,6 +63,10 @@ def chapter(name: str, result: Estimates, direct: Estimates | None, quality: Qua
     table = _with_direct(result, direct).assign(
         quality=quality.classify(result.table, result.level)
     )
+    table, unordered = _with_periods(table, result)
+    if "reading" in table:
+        flags = (table["reading"] + "," + table["flag"]).str.rstrip(",")
+        table = table.assign(cv=table["larger_cv"], flag=flags)
     level = f"{100 * result.level:.4g}%"
     tables = dict(found.tables)
     if hasattr(result, "coefficients"):
@@ -70,6 +80,7 @@ def chapter(name: str, result: Estimates, direct: Estimates | None, quality: Qua
         name=name,
         result=result,
         table=table,
+        extent=_extent(table, result),
         counts={kind: int((table["quality"] == kind).sum()) for kind in CLASSES},
         sentences=_sentences(table, result),
         columns=list(figures),
@@ -82,13 +93,13 @@ def chapter(name: str, result: Estimates, direct: Estimates | None, quality: Qua
                 strict=True,
             )
         ),
-        charts=intervals_chart(table, result.target, level) + direct_charts(table, quality),
+        charts=_charts(table, result.target, level) + direct_charts(table, quality),
         checks=checks,
         details=[_detail(title, frame) for title, frame in tables.items()],
         figures=[embed(figure, title) for title, figure in found.figures().items()],
         # Advice on the arguments of `diagnose` is of no use to a reader of the page.
         omissions=[note for note in found.notes if not re.search(r", pass \w+=", note)],
-        warnings=[*result.warnings, *concerns],
+        warnings=[*result.warnings, *concerns, *unordered],
     )
 
 
@@ -98,6 +109,39 @@ def _with_direct(result: Estimates, direct: Estimates | None) -> pd.DataFrame:
         return table.assign(direct=np.nan, direct_cv=np.nan)
     cv = np.sqrt(pairs["variance"]) / pairs["direct"].abs().replace(0, np.nan)
     return table.assign(direct=pairs["direct"], direct_cv=cv)
+
+
+def _with_periods(table: pd.DataFrame, result: Estimates) -> tuple[pd.DataFrame, list[str]]:
+    names, periods = areas_and_periods(result)
+    table, notes = table.assign(name=names), list[str]()
+    if result._rows == "pairs":
+        pairs = zip(table["area"], table["reference"], strict=True)
+        return table.assign(area=[" less ".join(map(text.label, pair)) for pair in pairs]), notes
+    if periods is None:
+        return table, notes
+    try:
+        places = periods.places()
+    except InputError as error:
+        places = np.arange(len(periods.levels))
+        notes = [f"The periods are drawn in the order of their labels. {error}"]
+    shown = np.array([text.label(period) for period in periods.levels])
+    return table.assign(period=shown[periods.codes], step=places[periods.codes]), notes
+
+
+def _extent(table: pd.DataFrame, result: Estimates) -> str:
+    if result._rows == "pairs":
+        return counted(len(table), "pair")
+    areas = counted(table["name"].nunique(), "area")
+    return f"{areas} in {counted(table['step'].nunique(), 'period')}" if "step" in table else areas
+
+
+def _charts(table: pd.DataFrame, target: str, level: str) -> list[Chart]:
+    if "step" not in table:
+        return intervals_chart(table, target, level)
+    last = table[table["step"] == table["step"].max()]
+    when = f", period {last['period'].iloc[0]}"
+    ranked = intervals_chart(last.assign(area=last["name"]), target, level, when)
+    return trend_charts(table, target, level) + ranked
 
 
 def _figures(table: pd.DataFrame, level: str) -> dict[str, list[str]]:
@@ -122,6 +166,7 @@ def _figures(table: pd.DataFrame, level: str) -> dict[str, list[str]]:
 
 def _sentences(table: pd.DataFrame, result: Estimates) -> list[str]:
     number, said = text.rounding(table), []
+    noun = "area" if result._rows in ("areas", "regions") else "row"
     usable = table[table["quality"] != "suppress"].sort_values("estimate", kind="stable")
     if usable.empty:
         said.append("No estimate is fit to publish.")
@@ -134,18 +179,22 @@ def _sentences(table: pd.DataFrame, result: Estimates) -> list[str]:
         said.append(f"The {which} run from {low} to {high}.")
     both = table.dropna(subset=["cv", "direct_cv"])
     if len(both):
-        where = "" if len(both) == len(table) else f" in the {counted(len(both), 'area')} with both"
+        where = "" if len(both) == len(table) else f" in the {counted(len(both), noun)} with both"
         said.append(
             f"The median CV is {text.percent(both['cv'].median())}, against "
             f"{text.percent(both['direct_cv'].median())} for the direct estimates{where}."
         )
     elif table["cv"].notna().any():
         said.append(f"The median CV is {text.percent(table['cv'].median())}.")
+    if "reading" in table:
+        readings = table["reading"].value_counts().items()
+        said.append("Each CV is the larger of those of the two estimates that are compared.")
+        said.append(f"The readings are: {', '.join(f'{k} ({n:,})' for k, n in readings)}.")
     known = table["estimate"].notna()
     if unsampled := int((known & (table["n"] == 0)).sum()):
-        said.append(f"The estimate for {counted(unsampled, 'area')} rests on no local sample.")
+        said.append(f"The estimate for {counted(unsampled, noun)} rests on no local sample.")
     if missing := int((~known).sum()):
-        said.append(f"There is no estimate for {counted(missing, 'area')}.")
+        said.append(f"There is no estimate for {counted(missing, noun)}.")
     if not result.counts_bias and table["cv"].notna().any():
         said.append("The CVs and intervals count sampling variance, but no bias.")
     return said

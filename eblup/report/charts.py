@@ -20,8 +20,8 @@ from eblup.report.text import label, printable
 _MOST_NAMES = 40
 _LONGEST_NAME = 28
 _MOST_VECTOR_POINTS = 300
-_GREY = "#8a94a0"
-_CLASSES = {
+GREY = "#8a94a0"
+CLASSES = {
     "release": ("Release", "#1f6aa5", "o"),
     "caution": ("Caution", "#c97a10", "D"),
     "suppress": ("Suppress", "#a8323a", "X"),
@@ -31,7 +31,7 @@ _STYLE: dict[Any, Any] = {
     "svg.hashsalt": "eblup",  # or the ids are random
     "font.sans-serif": ["DejaVu Sans", "Verdana"],
     "font.size": 9,
-    "axes.edgecolor": _GREY,
+    "axes.edgecolor": GREY,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.axisbelow": True,
@@ -75,28 +75,28 @@ def embed(figure: Figure, title: str, caption: str = "") -> Chart:
     )
 
 
-def intervals_chart(table: pd.DataFrame, target: str, level: str) -> list[Chart]:
+def intervals_chart(table: pd.DataFrame, target: str, level: str, when: str = "") -> list[Chart]:
     """Estimates with their intervals, ranked. Nothing if there is no estimate."""
     table = table[np.isfinite(table["estimate"])].sort_values("estimate", kind="stable")
     if table.empty:
         return []
     table = table.assign(rank=np.arange(1, len(table) + 1))
     named = len(table) <= _MOST_NAMES
-    ax = _axes(9.6, 4)
-    for name, (_, colour, _) in _CLASSES.items():
+    ax = new_axes(9.6, 4)
+    for name, (_, colour, _) in CLASSES.items():
         rows = table[table["quality"] == name]
         width = 1.6 if named else float(np.clip(300 / len(table), 0.3, 1.2))
         ax.vlines(rows["rank"], rows["lower"], rows["upper"], colour, alpha=0.4, linewidth=width)
     _points(ax, table, "rank", "estimate")
     if named:
-        names = [_shorten(label(area)) for area in table["area"]]
+        names = [shorten(label(area)) for area in table["area"]]
         slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
         slant = slant if max(map(len, names)) * len(names) > 100 else {}
         ax.set_xticks(table["rank"], names, parse_math=False, **slant)
     ax.set(xlabel="Areas, from the lowest estimate to the highest", ylabel=f"Area {target}")
     ax.grid(False, axis="x")
     caption = f"Each line is a {level} interval. Where lines overlap, the ranking is uncertain."
-    return [_finish(ax, "Estimates with intervals", caption)]
+    return [_finish(ax, f"Estimates with intervals{when}", caption)]
 
 
 def direct_charts(table: pd.DataFrame, quality: Quality) -> list[Chart]:
@@ -104,9 +104,9 @@ def direct_charts(table: pd.DataFrame, quality: Quality) -> list[Chart]:
     charts = []
     both = table[np.isfinite(table["estimate"]) & np.isfinite(table["direct"])]
     if len(both):
-        ax = _axes(4.8, 3.9)
+        ax = new_axes(4.8, 3.9)
         middle = both["direct"].median()
-        ax.axline((middle, middle), slope=1, color=_GREY, linewidth=1, linestyle="--")
+        ax.axline((middle, middle), slope=1, color=GREY, linewidth=1, linestyle="--")
         _points(ax, both, "direct", "estimate")
         span = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
         ax.set(xlabel="Direct estimate", ylabel="Estimate", xlim=span, ylim=span)
@@ -115,17 +115,17 @@ def direct_charts(table: pd.DataFrame, quality: Quality) -> list[Chart]:
         charts.append(_finish(ax, "Estimate against direct estimate", caption))
     both = table[np.isfinite(table["cv"]) & np.isfinite(table["direct_cv"])]
     if len(both):
-        ax = _axes(4.8, 3.9)
+        ax = new_axes(4.8, 3.9)
         share = np.arange(len(both) + 1) / len(both)
         curves = (
-            ("cv", "Estimate", _CLASSES["release"][1], "-"),
+            ("cv", "Estimate", CLASSES["release"][1], "-"),
             ("direct_cv", "Direct", "0.3", "--"),
         )
         for column, name, colour, dashes in curves:
             cv = np.r_[0, np.sort(both[column]), both[column].max() + 1]
             ax.step(cv, np.r_[share, 1], dashes, where="post", color=colour, label=name)
         for limit in (quality.release, quality.caution):
-            ax.axvline(limit, color=_GREY, linewidth=1, linestyle=":")
+            ax.axvline(limit, color=GREY, linewidth=1, linestyle=":")
         reach = both[["cv", "direct_cv"]].quantile(0.95).max()
         ax.set_xlim(0, 1.1 * np.clip(reach, quality.caution, 1))
         ax.set(xlabel="CV", ylabel="Areas with at most this CV")
@@ -136,7 +136,8 @@ def direct_charts(table: pd.DataFrame, quality: Quality) -> list[Chart]:
     return charts
 
 
-def _axes(width: float, height: float) -> Axes:
+def new_axes(width: float, height: float) -> Axes:
+    """A figure of one plot, in inches."""
     ax = Figure(figsize=(width, height), layout="constrained").subplots()
     ax.grid(True)
     return ax
@@ -144,7 +145,7 @@ def _axes(width: float, height: float) -> Axes:
 
 def _points(ax: Axes, table: pd.DataFrame, x: str, y: str) -> None:
     size = 5 if len(table) <= 100 else 3 if len(table) <= 500 else 2
-    for name, (text, colour, marker) in _CLASSES.items():
+    for name, (text, colour, marker) in CLASSES.items():
         rows = table[table["quality"] == name]
         if len(rows):
             ax.plot(rows[x], rows[y], marker, color=colour, ms=size, mew=0, label=text)
@@ -158,7 +159,7 @@ def _finish(ax: Axes, title: str, caption: str) -> Chart:
     return embed(ax.figure, title, caption)
 
 
-def _shorten(name: str) -> str:
+def shorten(name: str) -> str:
     """A long name without its middle, since names often differ only at one end."""
     half = _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"

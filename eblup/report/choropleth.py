@@ -1,7 +1,7 @@
 """Maps of a result: a colour for each shape, and the legend that explains it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ import pandas as pd
 from design_based.errors import counted, listing
 from design_based.inputs.table import Array
 from eblup.assessment.quality import Quality
-from eblup.report.maps import Boundaries
+from eblup.files.geojson import Boundaries
 from eblup.report.matching import Key, areas_of_shapes, shape_labels
 from eblup.report.text import label, percent
 
@@ -19,6 +19,7 @@ from eblup.report.text import label, percent
 _BLUES = ("#dcebf5", "#a6cbe3", "#62a0cb", "#2c6fa8", "#123f6d")
 _AMBERS = ("#fdf3d7", "#f8d488", "#e8963c", "#b5501c")
 _SUPPRESSED, _MISSING, _UNLISTED = "url(#hatch)", "url(#dots)", "#ffffff"
+MOST_PERIODS = 12
 
 
 class Swatch(NamedTuple):
@@ -45,8 +46,12 @@ def choropleths(
     quality: Quality,
     boundaries: Boundaries,
     key: Key,
+    scale: Array | None = None,
 ) -> tuple[list[Choropleth], list[str]]:
-    """The maps of estimate and CV for a table with a `quality` column, and what did not match."""
+    """The maps of estimate and CV for a table with a `quality` column, and what did not match.
+
+    The colours are cut to suit the values of `scale`, or else those that are shown.
+    """
     areas = pd.Index(table["area"], tupleize_cols=False)
     rows, names = areas_of_shapes(boundaries, areas, key), shape_labels(boundaries, key)
     estimate, cv = table["estimate"].to_numpy(float), table["cv"].to_numpy(float)
@@ -65,7 +70,8 @@ def choropleths(
         legend = key + [swatch for swatch in others if swatch.fill in fills]
         return Choropleth(title, caption, shapes, legend)
 
-    edges, colours, levels = _quantile_classes(estimate[drawn & ~suppressed], number)
+    scale = estimate[drawn & ~suppressed] if scale is None else scale
+    edges, colours, levels = _quantile_classes(scale, number)
     limits, shades, bands = _cv_classes(quality)
     by_estimate, by_cv = [], []
     for name, value, error, hidden in zip(map(label, areas), estimate, cv, suppressed, strict=True):
@@ -101,6 +107,26 @@ def choropleths(
             f"No area matches {counted(len(spare), 'shape')} of the map: {listing(spare)}."
         )
     return maps, notes
+
+
+def period_maps(
+    table: pd.DataFrame,
+    number: Callable[[float], str],
+    quality: Quality,
+    boundaries: Boundaries,
+    key: Key,
+) -> tuple[list[Choropleth], list[str]]:
+    """A panel's estimates in each of its last periods, on one scale, and the last period's CV."""
+    table = table.assign(area=table["name"])
+    notes = choropleths(table.drop_duplicates("area"), number, quality, boundaries, key)[1]
+    table = table[table["step"].isin(np.unique(table["step"])[-MOST_PERIODS:])]
+    scale = table["estimate"][table["quality"] != "suppress"].to_numpy(float)
+    caption, maps = "Darker is higher, on one scale for all periods.", []
+    for _, rows in table.groupby("step"):
+        (level, cv), _ = choropleths(rows, number, quality, boundaries, key, scale)
+        when = f", period {rows['period'].iloc[0]}"
+        maps.append(replace(level, title=level.title + when, caption=caption))
+    return [*maps, replace(cv, title=cv.title + when)], notes
 
 
 def _quantile_classes(

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from design_based.errors import InputError, listing, suggestion
+from design_based.errors import InputError, listing
 from design_based.inputs.labels import _outline, _text
 from design_based.inputs.table import Array
-from eblup.report.maps import Boundaries
+from eblup.files.geojson import Boundaries
 
 Key = tuple[str, ...]
 _OPTION = "geojson_key=, or key under [map] in a job file"
@@ -18,15 +18,9 @@ _OPTION = "geojson_key=, or key under [map] in a job file"
 
 def find_key(boundaries: Boundaries, areas: pd.Index, given: str | Sequence[str] | None) -> Key:
     """The property that holds the areas' labels, or one for each part of a label."""
-    names = list(dict.fromkeys(name for shape in boundaries.properties for name in shape))
+    names = boundaries.names
     if given is not None:
-        key = (given,) if isinstance(given, str) else tuple(given)
-        for name in key:
-            if name not in names:
-                raise InputError(
-                    f"The map has no property {name!r}.{suggestion(name, names)} "
-                    f"It has {listing(names, 12) or 'none'}."
-                )
+        key = boundaries.key(given)
         if not _count(areas_of_shapes(boundaries, areas, key)):
             raise _mismatch(boundaries, areas, key)
         return key
@@ -56,8 +50,7 @@ def find_region_key(boundaries: Boundaries, regions: pd.Index, area_key: Key) ->
 
     It is never the areas' own: regions 1 to 5 are not areas 1 to 5.
     """
-    names = dict.fromkeys(name for shape in boundaries.properties for name in shape)
-    keys = [key for key in _candidates(boundaries, regions, list(names)) if key != area_key]
+    keys = [key for key in _candidates(boundaries, regions, boundaries.names) if key != area_key]
     found = {key: areas_of_shapes(boundaries, regions, key) for key in keys}
     fitting = {rows.tobytes(): key for key, rows in found.items() if np.mean(rows >= 0) > 0.9}
     return next(iter(fitting.values())) if len(fitting) == 1 else None

@@ -1,11 +1,12 @@
 """Boundaries projected, thinned and written as SVG paths."""
 
 from dataclasses import dataclass
+from importlib.util import find_spec
 
 import numpy as np
 
 from design_based.inputs.table import Array
-from eblup.report.maps import Boundaries
+from eblup.files.geojson import Boundaries
 
 _SIDE = 2000
 _MOST_POINTS = 120_000
@@ -33,7 +34,7 @@ def outlines(boundaries: Boundaries) -> Outlines:
     Neighbours snap a shared border alike, so thinning opens no gaps between them.
     """
     rings = [ring for shape in boundaries.rings for ring in shape]
-    points = _project(np.concatenate(rings))
+    points = _project(*_upright(np.concatenate(rings), boundaries.crs))
     ring = np.repeat(np.arange(len(rings)), list(map(len, rings)))
     for grid in _GRIDS:
         snapped, owner = _thin(np.rint(points / grid).astype(int) * grid, ring)
@@ -50,10 +51,29 @@ def outlines(boundaries: Boundaries) -> Outlines:
     return Outlines(paths, np.argsort(dots, kind="stable").tolist(), sum(dots), width, height)
 
 
-def _project(points: Array) -> Array:
+def _upright(points: Array, crs: str | None) -> tuple[Array, bool]:
+    """The points as east and north, and whether they are known to be projected."""
+    if crs is None or crs == "EPSG:4326" or find_spec("pyproj") is None:
+        return points, False
+    import pyproj
+
+    try:
+        system = pyproj.CRS(crs)
+        axes = system.axis_info[:2]
+        # Some national grids count west and south, and a few systems measure angles in grads.
+        if not any(axis.direction == "west" or axis.unit_name == "grad" for axis in axes):
+            return points, system.is_projected
+        x, y = points.T
+        to_degrees = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True)
+        return np.column_stack(to_degrees.transform(x, y, errcheck=True)), False
+    except pyproj.exceptions.ProjError:
+        return points, False  # a system that is unknown is as good as unstated
+
+
+def _project(points: Array, projected: bool) -> Array:
     """Page coordinates, north up. Degrees are drawn true to scale at the middle latitude."""
     x, y = points.T
-    if np.abs(x).max() <= 360 and np.abs(y).max() <= 90.001:
+    if not projected and np.abs(x).max() <= 360 and np.abs(y).max() <= 90.001:
         if np.ptp(x) > 180 and np.ptp(x % 360) < min(np.ptp(x), 270):  # across the 180th meridian
             x = x % 360
         x = x * np.cos(np.radians((y.min() + y.max()) / 2))

@@ -4,7 +4,6 @@ import base64
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from importlib.resources import files
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +14,13 @@ import eblup
 from design_based.errors import InputError, listing
 from design_based.estimates import Estimates
 from eblup.assessment.quality import Quality
+from eblup.files.boundaries import as_boundaries
+from eblup.files.geojson import Boundaries
 from eblup.files.writing import check_destination, write_atomically
 from eblup.report import text
 from eblup.report.chapter import Chapter, chapter
 from eblup.report.charts import house_style
-from eblup.report.choropleth import choropleths
-from eblup.report.maps import Boundaries, as_boundaries
+from eblup.report.choropleth import MOST_PERIODS, choropleths, period_maps
 from eblup.report.matching import find_key, find_region_key
 from eblup.report.outlines import outlines
 
@@ -36,6 +36,7 @@ def write_report(
     direct: Estimates | Mapping[str, Estimates] | None = None,
     geojson: Any = None,
     geojson_key: str | Sequence[str] | None = None,
+    geojson_layer: str | None = None,
 ) -> None:
     """Write one HTML page that opens offline: summary, maps, table, charts and diagnostics.
 
@@ -52,10 +53,13 @@ def write_report(
         Direct estimates to compare with: one result for all, or one under each result's name.
         A Fay-Herriot result has its own.
     geojson
-        The areas' boundaries: the path of a GeoJSON file, its parsed content, or a GeoDataFrame.
+        The areas' boundaries: the path of a GeoJSON file, a shapefile or a GeoPackage; parsed
+        GeoJSON; or a GeoDataFrame.
     geojson_key
         The property that holds the labels, or one for each part of a label. By default it is
         the one whose values match them.
+    geojson_layer
+        The layer of a GeoPackage, or the shapefile of a zip archive, if there are several.
 
     Examples
     --------
@@ -81,13 +85,14 @@ def write_report(
         raise InputError(f"quality must be an eblup.Quality(...), not {quality!r}.")
     if geojson is None and geojson_key is not None:
         raise InputError("geojson_key names a property of the map, so pass geojson too.")
-    check_destination(Path(path), [Path(geojson)] if isinstance(geojson, str | PathLike) else [])
+    boundaries = None if geojson is None else as_boundaries(geojson, geojson_layer)
+    check_destination(Path(path), boundaries.paths if boundaries else [])
     page = render(
         results,
         title=title,
         quality=quality or Quality(),
         direct=baselines,
-        geojson=geojson,
+        geojson=boundaries,
         geojson_key=geojson_key,
     )
     write_atomically(page.encode(), Path(path))
@@ -154,18 +159,19 @@ def _add_maps(
     given: str | Sequence[str] | None,
 ) -> None:
     def areas(part: Chapter) -> pd.Index:
-        return pd.Index(part.table["area"], tupleize_cols=False)
+        return pd.Index(part.table["name"], tupleize_cols=False).unique()
 
     def aggregated(part: Chapter) -> bool:
-        return part.result._rows == "regions"
+        panel = part.result._rows == "periods"  # whose regions have no column of periods
+        return part.result._rows == "regions" or (panel and "time" not in part.result.table)
 
     for part in chapters:
-        if part.result._rows == "periods":
-            part.map_remark = "There is no map, since each area has several periods."
+        if part.result._rows == "pairs":
+            part.map_remark = "There is no map, since the rows are pairs of areas."
     chapters = [part for part in chapters if not part.map_remark]
     if not chapters:
         return
-    finest = max(chapters, key=lambda part: (not aggregated(part), len(part.table)))
+    finest = max(chapters, key=lambda part: (not aggregated(part), len(areas(part))))
     area_key = find_key(boundaries, areas(finest), given)
     for part in chapters:
         regions = aggregated(part) and set(areas(part)) != set(areas(finest))
@@ -174,9 +180,12 @@ def _add_maps(
             part.map_remark = "There is no map: no one property of its shapes names these regions."
             continue
         number = text.rounding(part.table)
-        part.maps, mismatches = choropleths(part.table, number, quality, boundaries, key)
+        draw = period_maps if "step" in part.table else choropleths
+        part.maps, mismatches = draw(part.table, number, quality, boundaries, key)
         part.warnings += mismatches
         part.map_remark = f"Shapes are matched to areas by the property {listing(key)}."
+        if "step" in part.table and part.table["step"].nunique() > MOST_PERIODS:
+            part.map_remark += f" Only the last {MOST_PERIODS} periods are mapped."
 
 
 def _by_name(given: Any, option: str, names: Iterable[str]) -> dict[str, Estimates]:

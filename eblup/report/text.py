@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,8 @@ def label(area: object) -> str:
     """An area's label. The parts of a tuple are joined by commas."""
     if isinstance(area, tuple):
         return ", ".join(map(label, area))
+    if isinstance(area, datetime):
+        return str(area).removesuffix(" 00:00:00")
     whole = isinstance(area, float) and area.is_integer()
     return printable(str(area).removesuffix(".0") if whole else str(area))
 

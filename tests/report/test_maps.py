@@ -8,8 +8,8 @@ import pytest
 
 import design_based as db
 from eblup import Quality
+from eblup.files.boundaries import as_boundaries, read_boundaries
 from eblup.report.choropleth import choropleths
-from eblup.report.maps import as_boundaries, read_geojson
 from eblup.report.matching import areas_of_shapes, find_key
 from eblup.report.outlines import outlines
 from tests.report.cases import collection, estimates, feature, grid, square
@@ -28,7 +28,7 @@ TEXT = json.dumps(grid(name=["Île", "b"]), ensure_ascii=False, indent=1)
 )
 def test_ordinary_files_read_alike(data, tmp_path):
     (tmp_path / "map").write_bytes(data)
-    found = read_geojson(tmp_path / "map")
+    found = read_boundaries(tmp_path / "map")
     assert found.properties == [{"name": "Île"}, {"name": "b"}]
     assert found.rings[1][0].tolist() == square(1, 0)
 
@@ -60,7 +60,7 @@ def test_a_bad_file_is_refused_with_its_cause(content, cause, tmp_path):
     path = tmp_path / "map"
     path.write_bytes(content if isinstance(content, bytes) else json.dumps(content).encode())
     with pytest.raises(db.InputError, match=cause):
-        read_geojson(path)
+        read_boundaries(path)
 
 
 def test_heights_are_dropped_and_features_without_polygons_are_counted():

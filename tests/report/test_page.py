@@ -99,3 +99,34 @@ def test_the_map_is_never_overwritten(tmp_path):
     path.write_text(json.dumps(grid(code="abcd")))
     with pytest.raises(db.InputError, match="overwrite"):
         eblup.write_report(RESULT, path, geojson=path)
+
+
+def panel(areas, periods, values):
+    result = estimates(np.repeat(areas, len(periods)).tolist(), values)
+    result.table.insert(1, "time", periods * len(areas))
+    return replace(result, _rows="periods")
+
+
+def test_a_panel_is_mapped_on_one_scale_and_drawn_over_time():
+    result = panel(["a", "b"], ["2024Q1", "2023Q4"], [2, 1, 4, 2])
+    text = page({"y": result}, geojson=grid(code="bac"))
+    assert re.findall(r"<b>(\w+, period \w+)</b>", text) == [
+        "Estimate, period 2023Q4", "Estimate, period 2024Q1", "CV, period 2024Q1",
+    ]  # fmt: skip
+    shapes = re.findall(r'fill="(#\w+)"><title>([ab]): ([\d.]+)<', text)
+    assert [(area, float(value)) for _, area, value in shapes] == [
+        ("b", 2), ("a", 1), ("b", 4), ("a", 2),
+    ]  # fmt: skip
+    assert shapes[0][0] == shapes[3][0]
+    assert len({fill for fill, _, _ in shapes}) == 3
+    assert text.count("No area matches 1 shape") == 1
+    assert "means of 2 areas in 2 periods" in text
+    assert "Chart: Areas over time, with intervals" in text
+
+
+def test_pairs_name_both_areas_and_have_no_map():
+    pairs = eblup.differences(estimates(list("abc"), [1, 2, 4]), pairs="all", correlation=0)
+    text = page({"y": pairs}, geojson=grid(code="abc"))
+    assert re.findall('<th scope="row">(. less .)<', text) == ["a less b", "a less c", "b less c"]
+    assert '<svg class="map"' not in text
+    assert "The readings are: lower (3)." in text

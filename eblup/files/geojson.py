@@ -1,49 +1,61 @@
 """Reading the areas' boundaries from GeoJSON (RFC 7946)."""
 
 import json
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from os import PathLike
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from design_based.errors import InputError, counted
+from design_based.errors import InputError, counted, listing, suggestion
 from design_based.inputs.labels import _text
 from design_based.inputs.table import Array
-from eblup.files.limits import within_memory
-from eblup.files.unpacking import read_bytes
 
 _CONVERT = "Export the boundaries as GeoJSON, with QGIS or ogr2ogr for example."
-_OTHER_FORMATS = {
-    b"\0\0\x27\x0a": "a shapefile",
-    b"SQLite format": "a GeoPackage",
-    b"PK\x03\x04": "a zip archive",
-}
 _WITHOUT_SURFACE = ("Point", "MultiPoint", "LineString", "MultiLineString")
 
 
 @dataclass(frozen=True, eq=False)
 class Boundaries:
-    """Shapes in the file's order. Each has properties, and rings of (x, y): outlines and holes."""
+    """Shapes in the file's order. Each has properties and polygons.
+
+    A polygon is rings of (x, y): its outline, then its holes. `crs` is the coordinate system that
+    the source states, and `paths` are the files that were read.
+    """
 
     properties: list[dict[str, Any]]
-    rings: list[list[Array]]
+    polygons: list[list[list[Array]]]
     notes: list[str]
+    crs: str | None = None
+    paths: tuple[Path, ...] = ()
+
+    @cached_property
+    def rings(self) -> list[list[Array]]:
+        """Each shape's outlines and holes."""
+        return [[ring for polygon in shape for ring in polygon] for shape in self.polygons]
+
+    @property
+    def names(self) -> list[str]:
+        """The properties that any shape has."""
+        return list(dict.fromkeys(name for shape in self.properties for name in shape))
+
+    def key(self, given: str | Sequence[str]) -> tuple[str, ...]:
+        """The named properties, which must exist."""
+        key = tuple(given) if isinstance(given, list | tuple) and given else (given,)
+        for name in key:
+            if name not in self.names:
+                raise InputError(
+                    f"The map has no property {name!r}.{suggestion(name, self.names)} "
+                    f"It has {listing(self.names, 12) or 'none'}."
+                )
+        return tuple(map(str, key))
 
 
-def read_geojson(path: str | Path) -> Boundaries:
-    """The polygons of a GeoJSON file, which may be compressed."""
-    with within_memory(path):
-        return parse_geojson(_content(Path(path)), str(path))
-
-
-def _content(path: Path) -> Any:
-    data = read_bytes(path)
-    for mark, kind in _OTHER_FORMATS.items():
-        if data.startswith(mark):
-            raise InputError(f"{path} is {kind}, not GeoJSON. {_CONVERT}")
+def decode_json(data: bytes, path: Path) -> Any:
+    """The content of a JSON file."""
     try:
         text = data.decode(json.detect_encoding(data))
         return json.loads(text.lstrip("\ufeff").rstrip("\x1a"), strict=False)
@@ -61,15 +73,6 @@ def _content(path: Path) -> Any:
         raise InputError(f"{path} cannot be read as JSON. {_CONVERT}") from None
 
 
-def as_boundaries(source: Any) -> Boundaries:
-    """Boundaries from a path, parsed GeoJSON, or anything with a `__geo_interface__`."""
-    if isinstance(source, Boundaries):
-        return source
-    if isinstance(source, str | PathLike):
-        return read_geojson(Path(source))
-    return parse_geojson(getattr(source, "__geo_interface__", source), "geojson")
-
-
 def parse_geojson(content: Any, name: str) -> Boundaries:
     """The polygons of parsed GeoJSON. `name` stands for it in errors."""
     kind = content.get("type") if isinstance(content, Mapping) else None
@@ -81,7 +84,7 @@ def parse_geojson(content: Any, name: str) -> Boundaries:
     properties, ids, shapes = [], [], []
     for number, feature in enumerate(features, start=1):
         try:
-            rings = [_ring(ring) for ring in _rings(feature["geometry"]) if len(ring)]
+            parts = [[_ring(r) for r in part if len(r)] for part in _polygons(feature["geometry"])]
             named = dict(feature.get("properties") or {})
         except (KeyError, TypeError, ValueError, OverflowError):
             raise InputError(
@@ -89,17 +92,26 @@ def parse_geojson(content: Any, name: str) -> Boundaries:
                 "Polygon or MultiPolygon whose rings list three or more [x, y] pairs of finite "
                 "numbers. Repair it, or export the file again."
             ) from None
-        if rings:
+        if any(parts):
             properties.append(named)
             ids.append(feature.get("id"))
-            shapes.append(rings)
+            shapes.append([part for part in parts if part])
     if not shapes:
         raise InputError(f"{name} has no Polygon or MultiPolygon. A map needs the areas' outlines.")
-    if not np.ptp(np.concatenate([ring for rings in shapes for ring in rings]), axis=0).all():
+    if not np.ptp(np.concatenate([part[0] for parts in shapes for part in parts]), axis=0).all():
         raise InputError(f"The polygons of {name} enclose nothing. Check their coordinates.")
     skipped = len(features) - len(shapes)
     notes = [f"The map leaves out {counted(skipped, 'feature')} with no polygon."] * bool(skipped)
-    return Boundaries(_with_ids(properties, ids), shapes, notes)
+    return Boundaries(_with_ids(properties, ids), shapes, notes, _stated_crs(content))
+
+
+def _stated_crs(content: Mapping[str, Any]) -> str | None:
+    """Before RFC 7946 a file could name its system, and GDAL still does for a projected one."""
+    try:
+        code = re.fullmatch(r".*EPSG[:/][\d.]*?[:/]?(\d+)", content["crs"]["properties"]["name"])
+    except (KeyError, TypeError):
+        return None
+    return code and f"EPSG:{code[1]}"
 
 
 def _with_ids(properties: list[dict[str, Any]], ids: list[Any]) -> list[dict[str, Any]]:
@@ -117,17 +129,16 @@ def _with_ids(properties: list[dict[str, Any]], ids: list[Any]) -> list[dict[str
     return filled
 
 
-def _rings(geometry: Any) -> Iterator[Any]:
+def _polygons(geometry: Any) -> Iterator[Any]:
     if geometry is None or geometry["type"] in _WITHOUT_SURFACE:
         return
     if geometry["type"] == "GeometryCollection":
         for part in geometry["geometries"]:
-            yield from _rings(part)
+            yield from _polygons(part)
     elif geometry["type"] == "Polygon":
-        yield from geometry["coordinates"]
+        yield geometry["coordinates"]
     elif geometry["type"] == "MultiPolygon":
-        for polygon in geometry["coordinates"]:
-            yield from polygon
+        yield from geometry["coordinates"]
     else:
         raise ValueError
 
