@@ -57,3 +57,38 @@ def labour_force(call: int) -> Tables:
     from eblup import datasets
 
     return {"census": datasets.labour_force(seed=call)}
+
+
+def clustered(size: int, area_count: int, call: int) -> dict[str, pd.DataFrame]:
+    """A tenth of the PSUs of a census. Each call has a sample of its own."""
+    frame = workloads.clusters(10 * size, area_count)
+    return {"sample": workloads.clustered(frame, size, seed=100 + call), "census": frame}
+
+
+def clustered_means(size: int, area_count: int, call: int) -> Tables:
+    """With each area's size and means in place of the census."""
+    tables = clustered(size, area_count, call)
+    groups = tables.pop("census").groupby("area")
+    means = groups[workloads.COVARIATES].mean().assign(N=groups.size())
+    return tables | {"population": means.reset_index()}
+
+
+def clustered_file(millions: int, call: int) -> Tables:
+    """A census in pieces of 1,000,000, and a sample of 100,000 from the first."""
+    pieces = (workloads.clusters(1_000_000, 1000, piece) for piece in range(millions))
+    return {"sample": clustered(100_000, 1000, call)["sample"], "census_file": pieces}
+
+
+def clustered_cells(persons: int, call: int) -> Tables:
+    """1,000 areas by 32 cells of so many persons: the covariates are cut down to their signs."""
+    sample, names = clustered(100_000, 1000, call)["sample"], workloads.COVARIATES
+    cells = pd.MultiIndex.from_product([range(1, 1001), *[(0, 1)] * 5], names=["area", *names])
+    return {
+        "sample": sample.assign(**sample[names].gt(0).astype(int)),
+        "population": cells.to_frame(index=False).assign(N=persons),
+    }
+
+
+def mapped_counts(side: int, call: int) -> Tables:
+    table = workloads.mapped_counts(side, seed=6 + call)
+    return {"areas": table, "neighbours": workloads.grid(side)}

@@ -61,7 +61,7 @@ def why_missing(contender: Contender, interpreters: Interpreters) -> str | None:
         probe = ["-c", f"from importlib.util import find_spec; assert find_spec('{package}')"]
     if subprocess.run([program, *probe], capture_output=True).returncode == 0:
         return None
-    return "not installed" + ("" if contender.runtime == "R" else "; see --peer-python")
+    return "not installed" + ("; see --peer-python" if contender.runtime == "peer-python" else "")
 
 
 def run(

@@ -4,7 +4,17 @@ from dataclasses import replace
 from functools import partial
 
 from benchmarks import data
-from benchmarks.contenders import FASTSAE, LOOP, SAE, SAMPLICS, SURVEY, SVY_SAE
+from benchmarks.contenders import (
+    FASTSAE,
+    GLMMTMB,
+    LME4,
+    LOOP,
+    NUMPYRO,
+    SAE,
+    SAMPLICS,
+    SURVEY,
+    SVY_SAE,
+)
 from benchmarks.spec import Peer, Row
 
 POVERTY = Row(
@@ -21,6 +31,11 @@ POVERTY = Row(
 
 # svy-sae leaves out the finite-population correction.
 NO_CORRECTION = {"finite": 0}
+
+# 400 effective draws leave noise of 0.05 standard errors, and the largest of 900 areas has up to
+# four times that. eblup's own draws add a little.
+_against_nuts = partial(Row, calls=4, estimate_tolerance=0.25, mse_tolerance=0.05)
+_nuts = partial(Peer, NUMPYRO, calls=2, note="NUTS, 400 effective draws")
 
 ROWS = {
     "fh-50": Row(
@@ -120,6 +135,41 @@ ROWS = {
                 note="from 10 replicates, eblup from 100",
             ),
         ),
+    ),
+    "multilevel-reml": Row(
+        "Normal, area and PSU effects, REML fit, 100,000 units",
+        task="multilevel_reml",
+        data=partial(data.clustered_means, 100_000, 1000),
+        peers=(Peer(LME4, target=20, calls=3),),
+    ),
+    # glmmTMB has Laplace's approximation and the effects' modes, where eblup integrates.
+    "multilevel-ml": Row(
+        "Binomial, area and PSU effects, ML fit, 100,000 units",
+        task="multilevel_ml",
+        data=partial(data.clustered_means, 100_000, 1000),
+        calls=4,
+        estimate_tolerance=0.5,
+        peers=(Peer(GLMMTMB, target=30, calls=1),),
+    ),
+    "multilevel-bayes": Row(
+        "The same by Bayes, with estimates and intervals of 1,000 areas, census of 1,000,000",
+        task="multilevel_bayes",
+        data=partial(data.clustered, 100_000, 1000),
+        calls=4,
+        estimate_tolerance=0.5,
+        peers=(Peer(GLMMTMB, target=10, calls=1, note="fit alone"),),
+    ),
+    "multilevel-nuts": _against_nuts(
+        "The same, 5,000 units, 50 areas, census of 50,000",
+        task="multilevel_bayes",
+        data=partial(data.clustered, 5000, 50),
+        peers=(_nuts(target=50),),
+    ),
+    "bym2": _against_nuts(
+        "BYM2, binomial, with intervals, 900 areas",
+        task="bym2",
+        data=partial(data.mapped_counts, 30),
+        peers=(_nuts(target=30),),
     ),
     "study": Row(
         "Study of 1,000 samples, 15 estimators and an EBLUP, with MSEs",

@@ -64,6 +64,26 @@ ALONE = {
         data=partial(data.lattice, 500),
         bound=Bound(seconds=5, promise="refused"),
     ),
+    "multilevel-memory": _large(
+        "Binomial multilevel with intervals, Parquet census of 50,000,000 rows in 2,500,000 PSUs",
+        task="multilevel_from_file",
+        data=partial(data.clustered_file, 50),
+        calls=1,
+        bound=Bound(gigabytes=2),
+    ),
+    "bym2-memory": _large(
+        "BYM2, binomial, with intervals, 30,276 areas",
+        task="bym2",
+        data=partial(data.mapped_counts, 174),
+        calls=1,
+        bound=Bound(gigabytes=3),
+    ),
+    "bym2-refusal": _large(
+        "BYM2, 250,000 areas",
+        task="bym2_refusal",
+        data=partial(data.mapped_counts, 500),
+        bound=Bound(seconds=5, promise="refused"),
+    ),
     "help": Row(
         "`eblup --help`, a whole process",
         task="help",
@@ -83,9 +103,9 @@ ALONE = {
 }
 
 
-def _from(title: str, large: Row, smaller: partial) -> Growth:
+def _from(title: str, large: Row, smaller: partial, limit: float = Growth.limit) -> Growth:
     """Growth to a row from the same work on smaller data."""
-    return Growth(title, replace(large, data=smaller, calls=4), large)
+    return Growth(title, replace(large, data=smaller, calls=4), large, limit)
 
 
 def _replicates(title: str, row: Row, count: int) -> Growth:
@@ -96,6 +116,9 @@ def _replicates(title: str, row: Row, count: int) -> Growth:
 
 
 _PSUS_2000 = partial(data.units_and_margins, 100_000, 1000, psu_size=50)
+
+# By default a larger problem gets fewer draws, which would flatter its growth.
+_same_draws = partial(_large, "", options={"draws": 1000}, calls=2)
 
 GROWTH = {
     "fh-areas": _from(
@@ -126,5 +149,22 @@ GROWTH = {
         partial(data.census_file, 5_000_000),
     ),
     "eb-replicates": _replicates("EB poverty rate, bootstrap replicates", ROWS["eb-bootstrap"], 20),
+    "multilevel-units": _from(
+        "Binomial multilevel, 20,000 to 200,000 units, with the areas and the census",
+        _same_draws(task="multilevel_bayes", data=partial(data.clustered, 200_000, 2000)),
+        partial(data.clustered, 20_000, 200),
+    ),
+    "multilevel-persons": _from(
+        "Binomial multilevel, 32,000 cells of 100 to 1,000 persons",
+        _large("", task="multilevel_cells", data=partial(data.clustered_cells, 1000)),
+        partial(data.clustered_cells, 100),
+        limit=1.5,
+    ),
+    "bym2-areas": _from(
+        "BYM2, binomial, 3,025 to 30,276 areas",
+        _same_draws(task="bym2", data=partial(data.mapped_counts, 174)),
+        partial(data.mapped_counts, 55),
+        limit=35,
+    ),
     "study-samples": _replicates("Study, samples", ROWS["study"], 300),
 }

@@ -1,8 +1,8 @@
 """Time eblup beside its peers, and print the result as Markdown.
 
-The peers are R's sae, survey and fastsae, and Python's svy-sae and samplics. One that is not
-installed is skipped. The exit status is 1 if a contender fails or disagrees with eblup; a missed
-target is reported in the table only.
+The peers are R's sae, survey, fastsae, lme4 and glmmTMB, and Python's svy-sae, samplics and
+NumPyro. One that is not installed is skipped. The exit status is 1 if a contender fails or
+disagrees with eblup; a missed target is reported in the table only.
 """
 
 import argparse

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import fft, sparse
+from scipy.special import expit
 
 COVARIATES = ["x1", "x2", "x3", "x4", "x5"]
 SLOPES = np.array([0.5, -0.3, 0.2, 0.1, -0.4])
+PSU_SIZE = 20
 
 
 def areas(count: int, seed: int = 1) -> pd.DataFrame:
@@ -105,3 +107,44 @@ def cells(size: int, area_count: int, groups: int, seed: int) -> tuple[pd.DataFr
     sample["y"] = z * rate[cell] * rng.gamma(8, 1 / 8, size)
     sample["weight"] = count.sum() / size * rng.uniform(0.5, 1.5, size)
     return sample, population
+
+
+def clusters(size: int, area_count: int, piece: int = 0, seed: int = 5) -> pd.DataFrame:
+    """A census of units in PSUs of 20, each in a random area. Pieces have PSUs of their own."""
+    rng, count = np.random.default_rng([seed, piece]), size // PSU_SIZE
+    psus = {
+        "area": rng.integers(1, area_count + 1, count),
+        "psu": piece * count + np.arange(1, count + 1),
+    }
+    labels = {name: values.repeat(PSU_SIZE) for name, values in psus.items()}
+    return pd.DataFrame(rng.normal(size=(size, 5)), columns=COVARIATES).assign(**labels)
+
+
+def clustered(units: pd.DataFrame, size: int, seed: int) -> pd.DataFrame:
+    """A random sample of whole PSUs from `clusters`, with a normal `y` and a 0/1 `sick`.
+
+    Both have effects of the area and of the PSU, with standard deviations 0.4 and 0.5.
+    """
+    rng, count = np.random.default_rng(seed), size // PSU_SIZE
+    sample = units[units["psu"].isin(rng.choice(units["psu"].unique(), count, replace=False))]
+    eta = sample[COVARIATES].to_numpy() @ SLOPES + rng.normal(0, 0.5, count).repeat(PSU_SIZE)
+    eta += rng.normal(0, 0.4, units["area"].max() + 1)[sample["area"]]
+    return sample.assign(y=rng.normal(10 + eta), sick=rng.binomial(1, expit(eta - 2)))
+
+
+def mapped_counts(side: int, seed: int, sigma: float = 0.5, phi: float = 0.7) -> pd.DataFrame:
+    """`y` successes in `n` trials, from 10 to 100, with BYM2 effects on the map of `grid`."""
+    rng = np.random.default_rng(seed)
+    # The cosine transform diagonalises a grid's Laplacian. Its constant term is left at 0.
+    path = 2 - 2 * np.cos(np.pi * np.arange(side) / side)
+    precision = path[:, None] + path
+    precision[0, 0] = np.inf
+    squares = fft.idct(np.eye(side), axis=0, norm="ortho") ** 2
+    scale = np.exp(np.log(squares @ (1 / precision) @ squares.T).mean())
+    smooth = fft.idctn(rng.normal(size=(side, side)) / np.sqrt(scale * precision), norm="ortho")
+    x, own = rng.normal(size=(2, side**2))
+    eta = -1.5 + 0.4 * x + sigma * (np.sqrt(1 - phi) * own + np.sqrt(phi) * smooth.ravel())
+    n = rng.integers(10, 101, side**2)
+    return pd.DataFrame({"area": np.arange(1, side**2 + 1), "x": x, "n": n}).assign(
+        y=rng.binomial(n, expit(eta))
+    )

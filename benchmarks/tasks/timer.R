@@ -1,5 +1,6 @@
 # Time one task of an R contender. benchmarks/processes.py describes the arguments.
-# The contender's file loads its package and gives `package` and the task.
+# The contender's file loads its package and gives `package` and the task. A task that times a fit
+# alone returns a function, which makes the table after the clock has stopped.
 
 arguments <- commandArgs(trailingOnly = TRUE)
 source(file.path("benchmarks", "tasks", paste0(arguments[1], ".R")))
@@ -15,9 +16,10 @@ for (call in seq_along(inputs)) {
   tables <- setNames(lapply(files, read.csv), tools::file_path_sans_ext(basename(files)))
   invisible(gc())
   start <- Sys.time()
-  table <- do.call(task, c(tables, settings))
+  found <- do.call(task, c(tables, settings))
   seconds[call] <- as.numeric(Sys.time()) - as.numeric(start)
-  write.csv(table, file.path(results, paste0(call - 1, ".csv")), row.names = FALSE)
+  if (is.function(found)) found <- found()
+  write.csv(found, file.path(results, paste0(call - 1, ".csv")), row.names = FALSE)
 }
 
 writeLines(as.character(seconds), file.path(results, "seconds"))

@@ -79,15 +79,24 @@ def spatial(areas: pd.DataFrame, neighbours: pd.DataFrame) -> pd.DataFrame:
     return model.fit_areas(areas, area="area", variance="v").table
 
 
-def spatial_refusal(areas: pd.DataFrame, neighbours: pd.DataFrame) -> None:
+def bym2(areas: pd.DataFrame, neighbours: pd.DataFrame, draws: int | None = None) -> pd.DataFrame:
+    model = eblup.AreaMultilevel("y ~ x", "binomial", neighbours=neighbours, draws=draws)
+    return model.fit_areas(areas, area="area", exposure="n").table
+
+
+def _refusal(task: Callable[..., object], areas: pd.DataFrame, neighbours: pd.DataFrame) -> None:
     try:
-        spatial(areas, neighbours)
+        task(areas, neighbours)
     except db.InputError as error:
         # Bad input of another kind would not name the number of areas.
         if str(len(areas)) not in str(error).replace(",", ""):
             raise
     else:
         raise RuntimeError("The model was fitted, not refused.")
+
+
+spatial_refusal = partial(_refusal, spatial)
+bym2_refusal = partial(_refusal, bym2)
 
 
 def poverty(
@@ -102,6 +111,36 @@ def poverty(
 
 def poverty_from_file(sample: pd.DataFrame, census_file: Path, line: int) -> pd.DataFrame:
     return poverty(sample, str(census_file), line)
+
+
+def multilevel_reml(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:
+    known = Population(population, area="area", size="N")
+    return eblup.Multilevel(FORMULA, method="reml").fit(_in_psus(sample), known, mse=None).table
+
+
+def multilevel_ml(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:
+    """A fit needs a population, and the least is one cell for each area."""
+    cells = Population(population, area="area", size="N", identical=True)
+    return _binomial(method="ml").fit(_in_psus(sample), cells, mse=None).table
+
+
+def multilevel_bayes(
+    sample: pd.DataFrame, census: pd.DataFrame | str, draws: int | None = None
+) -> pd.DataFrame:
+    return _binomial(draws=draws).fit(_in_psus(sample), Population(census, area="area")).table
+
+
+def multilevel_from_file(sample: pd.DataFrame, census_file: Path) -> pd.DataFrame:
+    return multilevel_bayes(sample, str(census_file))
+
+
+def multilevel_cells(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:
+    cells = Population(population, area="area", size="N", identical=True)
+    return _binomial(psu_size=20).fit(_in_psus(sample), cells).table
+
+
+_binomial = partial(eblup.Multilevel, FORMULA.replace("y", "sick"), "binomial")
+_in_psus = partial(Survey, area="area", psu="psu")
 
 
 def study(census: pd.DataFrame, replicates: int) -> pd.DataFrame:
