@@ -162,7 +162,7 @@ GROWTH = {
     ),
     "bym2-areas": _from(
         "BYM2, binomial, 3,025 to 30,276 areas",
-        _same_draws(task="bym2", data=partial(data.mapped_counts, 174)),
+        _same_draws(task="bym2", data=partial(data.mapped_counts, 174), calls=1),
         partial(data.mapped_counts, 55),
         limit=35,
     ),
