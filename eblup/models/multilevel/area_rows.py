@@ -40,16 +40,10 @@ class DirectRows(Predicted):
     ) -> None:
         self.family, self.rows, self.y, self.worth, self.psi = family, rows, y, worth, psi
         exact = rows.sampled & (flags["fully_enumerated"] | flags["zero_variance"])
-        self.size, self.known, self.predicted = (
-            np.ones(len(y)),
-            np.where(exact, y, 0.0),
-            1.0 - exact,
-        )
-        self.area, self.means = (
-            np.flatnonzero(rows.sampled),
-            rows.x @ np.linalg.inv(rows.basis.transform),
-        )
-        self.flags = flags
+        self.size, self.predicted = np.ones(len(y)), 1.0 - exact
+        self.known, self.area = np.where(exact, y, 0.0), np.flatnonzero(rows.sampled)
+        self.means = rows.x @ np.linalg.inv(rows.basis.transform)
+        self.columns, self.flags = {"direct": y, "direct_variance": psi}, flags
         self._ids: list[Array] = []
 
     def data(
@@ -104,12 +98,6 @@ class DirectRows(Predicted):
             np.ones(len(rows)),
         )
         return Bins(rows, ones, ones, x, 0 * ones, ids, 0.0 * ids)
-
-    def columns(self, data: Data, fit: Conditional) -> dict[str, Array]:
-        gamma, observed = np.zeros(len(self.y)), self.observed(data, fit)
-        gamma[self.area] = np.clip(1 - observed.noise / observed.variance, 0, 1)
-        gamma[self.predicted == 0] = 1
-        return {"direct": self.y, "direct_variance": self.psi, "gamma": gamma}
 
     def observed(self, data: Data, fit: Conditional) -> Observed:
         return Observed.of_rows(data, fit, self.area)

@@ -42,9 +42,11 @@ class FittedMultilevel(Fitted):
         bins, areas = self.target.predictor.bins, len(predicted.size)
         blind = Predictor(data.family, bins._replace(columns=0 * bins.columns + POOLED), areas)
         total = blind.expected(centre.theta, self.beta[:, None], np.empty((0, 1))).first
-        columns = predicted.columns(data, centre)
-        columns["synthetic"] = ratio(self._in_units(total)[:, 0], predicted.predicted)
-        columns |= {"gamma": columns.pop("gamma")} if "gamma" in columns else {}
+        synthetic = ratio(self._in_units(total)[:, 0], predicted.predicted)
+        columns = predicted.columns | {"synthetic": synthetic}
+        if not any(centre.nesting.structures):  # else a row has no one weight against x'β
+            columns["gamma"] = np.zeros(areas)
+            columns["gamma"][predicted.area] = (1 - centre.variances(0))[data.effects[0].code]
         sampled = np.bincount(predicted.area, minlength=areas) > 0
         return Evaluation(self.estimate[None], columns, predicted.flags, own=sampled)
 

@@ -25,15 +25,12 @@ class Predicted(ABC):
     predicted: Array
     area: Array
     counted: bool
+    columns: dict[str, Array]
     flags: dict[str, Array]
 
     @abstractmethod
     def bins(self, data: Data, fit: Conditional) -> Bins:
         """What has to be predicted. Its `columns` hold the effects' levels, old or new."""
-
-    @abstractmethod
-    def columns(self, data: Data, fit: Conditional) -> dict[str, Array]:
-        """For the table."""
 
     @abstractmethod
     def observed(self, data: Data, fit: Conditional) -> Observed:

@@ -66,6 +66,7 @@ class Remainder(Predicted):
         if exposure is not None:
             self._check_exposure(exposure)
         self.whole = sample.whole(self.seen, self.size)
+        self.columns = {"direct": ratio(self.total, self.seen)}
         self.predicted = np.where(self.whole, 0.0, np.maximum(self.size - a_part * self.seen, 0))
         self.known, self.flags = (
             self.total * (a_part | self.whole),
@@ -86,12 +87,6 @@ class Remainder(Predicted):
         ids[new] = area.levels + np.arange(len(new))
         first = Placed(ids, area.code, len(new), np.zeros(len(ids)))
         return [(None, first), *map(self._place, self.data.effects[1:])]
-
-    def columns(self, data: Data, fit: Conditional) -> dict[str, Array]:
-        found, gamma = {"direct": ratio(self.total, self.seen)}, np.zeros(len(self.size))
-        gamma[self.area] = (1 - fit.variances(0))[data.effects[0].code]
-        # On a map an area has no one weight against the regression.
-        return found | ({} if any(fit.nesting.structures) else {"gamma": gamma})
 
     def observed(self, data: Data, fit: Conditional) -> Observed:
         return Observed.of_areas(data, fit, self.area, self.census.covariates.means)

@@ -172,3 +172,13 @@ def test_impossible_correlations_and_too_large_a_map_are_refused(monkeypatch):
     monkeypatch.setattr(effects, "LARGEST_MAP", 30)
     with pytest.raises(db.InputError, match="up to 30 areas"):
         AreaMultilevel("y ~ x", neighbours=BORDERS).fit_areas(MAPPED, area="area", variance="psi")
+
+
+def test_the_residuals_of_a_large_panel_are_exact():
+    table = panel(areas=100)
+    fit = AreaMultilevel("y ~ x", method="ml").fit_areas(table, **PERIODS, mse=None)
+    area, trend, own, rho = fit.variance_components.values()
+    a, t = table["area"].to_numpy(), table["time"].to_numpy()
+    within = area + own / (1 - rho**2) * rho ** np.abs(t[:, None] - t)
+    covariance = trend * np.minimum(t[:, None], t) + (a[:, None] == a) * within
+    assert_allclose(fit._evidence["residual"], dense(table, covariance, fit.params)[2], atol=1e-4)

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from eblup.kernels.batching import Array
 
 # Up to this size the inverse is computed whole. Beyond it, its entries come from so many draws.
-_MOST_INVERTED = 2500
+_MOST_INVERTED = 400
 _DRAWS = 256
 _ENTRIES_AT_ONCE = 2**14
 
@@ -28,6 +28,10 @@ class Diagonal:
     def draw(self, noise: Array) -> Array:
         """Columns of covariance H⁻¹, from standard normal ones."""
         return noise / np.sqrt(self._diagonal)
+
+    def forms(self, rows: sparse.csr_array) -> Array:
+        """`r'H⁻¹r` for each row r."""
+        return rows.power(2) @ (1 / self._diagonal[:, 0])
 
     def inverse(self) -> sparse.csr_array:
         """The entries of H⁻¹ where H has entries."""
@@ -63,10 +67,15 @@ class Sparse:
         """Columns of covariance H⁻¹, from standard normal ones."""
         return self.solve(self._root @ noise)
 
-    def inverse(self) -> sparse.csr_array:
-        """The entries of H⁻¹ where H has entries."""
+    def forms(self, rows: sparse.csr_array) -> Array:
+        """`r'H⁻¹r` for each row r, at the price of a solve for each."""
+        blocks = (rows[i : i + _DRAWS].toarray().T for i in range(0, rows.shape[0], _DRAWS))
+        return np.concatenate([np.einsum("ij,ij->j", b, self.solve(b)) for b in blocks])
+
+    def inverse(self, exact_up_to: int = _MOST_INVERTED) -> sparse.csr_array:
+        """The entries of H⁻¹ where H has entries. Those of a large H are good to about a tenth."""
         size, pattern = len(self._pivots), self._matrix.tocoo()
-        if size <= _MOST_INVERTED:
+        if size <= exact_up_to:
             values = self.solve(np.eye(size))[pattern.row, pattern.col]
         else:
             drawn = self.draw(np.random.default_rng(0).standard_normal((size, _DRAWS)))

@@ -138,9 +138,16 @@ class Surface:
         if nesting.is_chain:
             own = nesting.z_transposed @ (weight - shared**2)
             return Diagonal(1 + sigma**2 * np.maximum(own, 0))
-        between, scale = self.shared_z(shared), sparse.diags_array(sigma)
-        own = (nesting.z_transposed * weight) @ nesting.z - between.T @ between
-        return Sparse(scale @ own @ scale + prior, nesting.constraints)
+        # SciPy's cost for each sparse operation outweighs the factoring, so few are made.
+        z, across = nesting.z, nesting.z_transposed
+        alone = len(weight) == nesting.levels[nesting.inner]
+        weighted = z.data * np.repeat(weight - alone * shared**2, np.diff(z.indptr))
+        own = across @ sparse.csr_array((weighted, z.indices, z.indptr), z.shape)
+        if not alone:
+            between = self.shared_z(shared)
+            own = own - between.T @ between
+        own.data *= sigma[own.indices] * np.repeat(sigma, np.diff(own.indptr))
+        return Sparse(own + prior, nesting.constraints)
 
     def _climb(self, theta: Array, start: Array, inner: Array, tolerance: float) -> Mode | None:
         try:

@@ -51,10 +51,11 @@ class Conditional:
 
     def variances(self, effect: int) -> Array:
         """Of an effect's standard levels z, given β."""
+        forms, outer = self.information.factor.forms, self.nesting.outer
         if effect != self.nesting.inner:
-            return self._inverse.diagonal()[self.nesting.outer == effect]
+            return forms(sparse.eye_array(len(outer), format="csr")[outer == effect])
         found = self.mode.point.integrals
-        return found.variance + found.slope**2 * self._forms(self._group_design[1])
+        return found.variance + found.slope**2 * forms(self._group_design[1])
 
     def left_out(self) -> tuple[Array, Array, Array]:
         """Where each row is a cell: `V⁻¹(y − Xβ)`, the diagonal of V⁻¹, and `V⁻¹X`.
@@ -66,7 +67,7 @@ class Conditional:
         found, information, group = point.integrals, point.information, self.nesting.group
         shared = self.surface.shared_z(found.shared)[group] * found.shared[:, None]
         design = sparse.csr_array((self.nesting.z * found.weight[:, None] - shared) * self.sigma)
-        own = found.weight - found.shared**2 - self._forms(design)
+        own = found.weight - found.shared**2 - information.factor.forms(design)
         x = self.surface.x * found.weight - found.shared * information.shared_x[:, group]
         return found.score, np.maximum(own, 1e-12), x.T - design @ information.carry
 
@@ -136,7 +137,7 @@ class Conditional:
         return self.information.shared_x / total, sparse.csr_array(outer * self.sigma)
 
     def _forms(self, design: sparse.csr_array) -> Array:
-        """The variances of some sums of the outer effects, given β."""
+        """The variances of some sums of the outer effects given β, well enough for corrections."""
         return np.maximum((design @ self._inverse).multiply(design).sum(axis=1), 0)
 
     @cached_property

@@ -44,7 +44,7 @@ def on_map(links: sparse.csr_array) -> Structure:
     rows = np.unique(part[linked], return_inverse=True)[1]
     sums = sparse.csr_array((np.ones(len(linked)), (rows, linked)), (rows.max() + 1, len(part)))
     plain = sparse.diags_array(np.where(degree > 0, degree + _JITTER, 1)) - borders
-    logs = np.log(Sparse(plain, sums).inverse().diagonal())
+    logs = np.log(Sparse(plain, sums).inverse(2500).diagonal())
     scale = np.exp(np.bincount(part, logs) / np.bincount(part))[part]
     precision = sparse.diags_array(scale) @ plain
     return Structure(partial(_constant, precision), sums)
