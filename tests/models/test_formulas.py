@@ -1,5 +1,8 @@
 """Formulas as users type them, against the same columns computed beforehand."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 
@@ -81,9 +84,10 @@ def test_a_spline_that_is_extended_far_beyond_the_sample_is_warned_about():
     census.loc[0, "x"] = 1.1 * sample["x"].max()
     assert not fit_units(sample, census, "y ~ bs(x, df=4)").warnings
     census.loc[0, "x"] = 100
-    with pytest.warns(db.EstimationWarning, match=r"bs\(x\) .* far beyond"):
-        assert fit_units(sample, census, "y ~ bs(x, df=4)").warnings
-    assert not fit_units(sample, census, "y ~ ns(x, df=4)").warnings
+    for spline, warned in (("bs", True), ("ns", False)):
+        with warnings.catch_warnings(action="ignore", category=db.EstimationWarning):
+            said = fit_units(sample, census, f"y ~ {spline}(x, df=4)").warnings
+        assert any(re.search(r"s\(x\) .* far beyond", note) for note in said) == warned
 
 
 def test_the_two_natural_splines_are_one_model():

@@ -36,6 +36,7 @@ def setting():
     return sample.assign(psu=range(len(sample))), population
 
 
+@pytest.mark.filterwarnings("ignore:The PSUs matter")  # a repeated row is a PSU of equal units
 @pytest.mark.parametrize("model", MODELS, ids=repr)
 @pytest.mark.parametrize("target", ["mean", "total"])
 def test_frequencies_equal_repeated_rows(model, target):

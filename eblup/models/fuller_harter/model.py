@@ -38,11 +38,11 @@ class FullerHarter(Model):
     --------
     >>> import pandas as pd, design_based as db
     >>> census = pd.DataFrame({"area": list("abcde") * 6, "income": range(10, 40)})
-    >>> sample = census[:14].assign(wages=[3, 5, 4, 7, 5, 4, 8, 6, 9, 6, 6, 9, 8, 12])
+    >>> sample = census[:28:2].assign(wages=[3, 5, 4, 7, 5, 4, 8, 6, 9, 6, 6, 9, 8, 12])
     >>> model = FullerHarter("wages", "income")
     >>> fit = model.fit(db.Survey(sample, area="area"), db.Population(census, area="area"))
     >>> round(float(fit.params["income"]), 3)
-    0.398
+    0.286
     """
 
     y: str

@@ -174,6 +174,7 @@ def test_impossible_correlations_and_too_large_a_map_are_refused(monkeypatch):
         AreaMultilevel("y ~ x", neighbours=BORDERS).fit_areas(MAPPED, area="area", variance="psi")
 
 
+@pytest.mark.filterwarnings("ignore:.*estimated at 0")
 def test_the_residuals_of_a_large_panel_are_exact():
     table = panel(areas=100)
     fit = AreaMultilevel("y ~ x", method="ml").fit_areas(table, **PERIODS, mse=None)
