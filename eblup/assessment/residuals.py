@@ -25,6 +25,7 @@ class AreaResiduals:
     loadings: Array
     fitted: Array
     variance: Array
+    left_out: bool = False
 
     @classmethod
     def of(cls, evidence: Mapping[str, Array], areas: pd.Index) -> "AreaResiduals":
@@ -33,7 +34,8 @@ class AreaResiduals:
         rows = np.flatnonzero(~np.isnan(variance) & ((loadings**2).sum(axis=1) < 1 - ALONE))
         scaled = evidence["residual"][rows] / np.sqrt(variance[rows])
         fitted = evidence["fitted"][rows]
-        return cls(rows, areas[rows], scaled, loadings[rows], fitted, variance[rows])
+        left_out = "left_out" in evidence
+        return cls(rows, areas[rows], scaled, loadings[rows], fitted, variance[rows], left_out)
 
     @cached_property
     def standardised(self) -> Array:
@@ -157,7 +159,8 @@ def check_moran(residuals: AreaResiduals, weights: sparse.csr_array, found: Find
     found.test(
         "Moran's I",
         quotient * len(r) / linked,
-        2 * stats.norm.sf(abs(score)),
+        # Gaps from what the neighbours predict are unlike each other, so only likeness counts.
+        stats.norm.sf(score) if residuals.left_out else 2 * stats.norm.sf(abs(score)),
         f"Neighbours' residuals are {'more' if score > 0 else 'less'} alike than chance allows, "
         "so a spatial model or a regional covariate may do better.",
         "Neighbours' residuals show no clear spatial pattern.",

@@ -4,6 +4,7 @@ Arrays about areas are in the order of the result's table, and on the scale of t
 
 - `residual`, `fitted`, `residual_variance`: `r = ȳ − x̄'β` (NaN outside the fit), `x̄'β` and V.
 - `loadings` (areas, p): Z, such that `r/√V` has covariance `I − ZZ'`.
+- `left_out`: present if r is the gap from what the other, correlated rows predict.
 - `cook`: Cook's distance with the variances held fixed, infinite if β needs the area.
 - `covariate_*`: the names, means in the sample and the population, and a p-value for each gap.
 - `unit_*`: a normality test of the unit errors, their shape, and a thinned Q-Q plot.

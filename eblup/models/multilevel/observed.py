@@ -23,12 +23,14 @@ class Observed(NamedTuple):
     """Observations in the engine's terms, of the result's `rows`, which are in rising order.
 
     `code` gives each sampled row its observation. `noise` is the part of the residual's `variance`
-    that no effect causes. `eta` draws the sampled rows' η as the other observations predict it.
+    that no effect causes. A residual moves with β by `−x`, while `plain` has the covariates as they
+    are. `eta` draws the sampled rows' η as the other observations predict it.
     """
 
     rows: Array
     code: Array
     x: Array
+    plain: Array
     residual: Array
     variance: Array
     noise: Array
@@ -66,7 +68,7 @@ class Observed(NamedTuple):
             return data.eta(fit.mean[: fit.p], effects)
 
         x = veiled(x, means[rows] @ data.to_x, np.bincount(code))
-        return cls(rows, code, x, theta[0] * z / gamma, fit.theta[0] ** 2 + noise, noise, eta)
+        return cls(rows, code, x, x, theta[0] * z / gamma, fit.theta[0] ** 2 + noise, noise, eta)
 
     @classmethod
     def of_rows(cls, data: Data, fit: Conditional, rows: Array) -> "Observed":
@@ -83,6 +85,7 @@ class Observed(NamedTuple):
             rows,
             np.arange(len(rows)),
             x / precision[:, None],
+            data.x,
             score / precision,
             1 / precision,
             noise + sum(effect.loading**2 for effect in data.effects if np.ndim(effect.loading)),
@@ -113,11 +116,17 @@ class Observed(NamedTuple):
         residual = self.residual if data.family.link.linear else self._scored(data, fit, random)
         found = area_residuals(
             spread(data.spread * residual),
-            spread(self.x @ (data.origin + data.spread * fit.mean[: fit.p])),
+            spread(self.plain @ (data.origin + data.spread * fit.mean[: fit.p])),
             spread(data.spread**2 * self.variance),
             spread(self.x),
             data.spread**2 * fit.covariance[None],
         )
+        # A shift of the level moves the residuals as the covariates do, as far as they span it.
+        level = np.linalg.lstsq(self.plain, np.ones(len(self.rows)))[0]
+        ones = 1 + (self.x - self.plain) @ level
+        found["whitened_ones"] = spread(ones / (data.spread * np.sqrt(self.variance)))
+        if any(fit.nesting.structures):
+            found["left_out"] = np.ones(1)
         squares = found["residual"] ** 2 / found["residual_variance"] / fit.p
         return found | {"cook": cook_of_rows(squares, (found["loadings"] ** 2).sum(axis=1))}
 

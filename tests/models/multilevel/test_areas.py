@@ -183,3 +183,16 @@ def test_the_residuals_of_a_large_panel_are_exact():
     within = area + own / (1 - rho**2) * rho ** np.abs(t[:, None] - t)
     covariance = trend * np.minimum(t[:, None], t) + (a[:, None] == a) * within
     assert_allclose(fit._evidence["residual"], dense(table, covariance, fit.params)[2], atol=1e-4)
+
+
+def test_the_diagnostics_find_a_map_that_was_left_out_and_no_fault_in_one_that_was_not():
+    table, pairs = mapped(0, side=12, phi=0.95), borders(12)
+    concerns = []
+    for given in (None, pairs):
+        model = AreaMultilevel("y ~ x", neighbours=given, draws=100)
+        tests = eblup.diagnose(
+            model.fit_areas(table, area="area", variance="psi"), neighbours=pairs
+        ).tests
+        assert "Centred area residuals" not in tests["test"].tolist()
+        concerns.append(tests.set_index("test")["concern"]["Moran's I"])
+    assert concerns == [True, False]
