@@ -102,7 +102,8 @@ def test_schools_taylor(reference, schools):
 
 
 def test_schools_eblup(reference, schools):
-    fit = eblup.NestedError("api00 ~ meals + ell").fit(*schools)
+    with pytest.warns(db.EstimationWarning, match="The PSUs matter"):
+        fit = eblup.NestedError("api00 ~ meals + ell").fit(*schools)
     assert_columns(fit, reference.expected("schools_eblup"), ["estimate", "n"], 1e-5)
     r = reference.json("fits")["schools_eblup"]
     assert_allclose(list(fit.variance_components.values()), [r["sigma2_u"], r["sigma2_e"]], 1e-5)
