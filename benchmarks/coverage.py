@@ -1,7 +1,7 @@
 """How often the models' intervals cover, by simulation under the model.
 
-`python -m benchmarks.coverage` prints the tables of docs/intervals.md. It fits whole batches of
-samples through the models' internals; the tests check that these give what `fit` gives.
+`python -m benchmarks.coverage` prints the tables of docs/validation/intervals.md. It fits whole
+batches of samples through the models' internals; the tests check that these give what `fit` gives.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""A Monte Carlo study on California's schools. Prints the table of docs/studies.md.
+"""A Monte Carlo study on California's schools. Prints the table of docs/guides/studies.md.
 
     python -m benchmarks.schools_study FOLDER
 
@@ -53,7 +53,7 @@ def markdown(result: db.Study) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Print the schools table of docs/studies.md.")
+    parser = argparse.ArgumentParser(description="Print the manual's table of the schools.")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--replicates", type=int, default=1000)
     options = parser.parse_args()

@@ -1,6 +1,6 @@
 """The bootstrap MSE of EmpiricalBest against the true MSE, in populations drawn from its model.
 
-`python -m tests.models.poverty_study` prints the table of docs/poverty-mapping.md.
+`python -m tests.models.poverty_study` prints the table of docs/guides/poverty-mapping.md.
 """
 
 import warnings
