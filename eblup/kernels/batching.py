@@ -1,4 +1,4 @@
-"""Running a jitted kernel on a batch of problems: in float64, and on few distinct shapes.
+"""Running a kernel on a batch of problems: in float64, and on few distinct shapes.
 
 Each new shape costs about a second of compilation, so areas and columns are padded to a few
 sizes, and a batch goes through in chunks of one length.
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from eblup.kernels.settings import kernel_settings
+from eblup.kernels.compiling import Compiled
 
 Array = NDArray[Any]
 
@@ -47,18 +47,17 @@ def batched(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
     The first array of `data` has the padded areas last. The user's own JAX settings are untouched.
     """
-    single = jax.jit(kernel)
-    several = jax.jit(lambda data, *shared: jax.vmap(lambda d: kernel(d, *shared))(data))
+    single = Compiled(kernel, threaded=True)
+    several = Compiled(lambda data, *shared: jax.vmap(lambda d: kernel(d, *shared))(data))
 
     def run(data: Any, *shared: Any) -> Any:
         count, areas = len(data[0]), data[0].shape[-1]
         chunk = 1 if count == 1 else min(32, max(1, _BATCH_AREAS // areas))
         parts = []
-        with kernel_settings():
-            for start in range(0, count, chunk):
-                rows = np.minimum(np.arange(start, start + chunk), count - 1)
-                part = type(data)(*(array[rows if chunk > 1 else start] for array in data))
-                parts.append((several if chunk > 1 else single)(part, *shared))
+        for start in range(0, count, chunk):
+            rows = np.minimum(np.arange(start, start + chunk), count - 1)
+            part = type(data)(*(array[rows if chunk > 1 else start] for array in data))
+            parts.append((several if chunk > 1 else single)(part, *shared))
         if count == 1:
             return jax.tree.map(lambda array: np.array(array)[None], parts[0])
         join = np.concatenate if chunk > 1 else np.stack

@@ -18,8 +18,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from eblup.kernels.compiling import compiled
 from eblup.kernels.regression import Components, invert
-from eblup.kernels.unbatched import compiled
 
 Terms = Callable[[Array, Any], Array]
 

@@ -9,7 +9,7 @@ import pytest
 
 import design_based as db
 import eblup
-from eblup.kernels.unbatched import compiled
+from eblup.kernels.compiling import compiled
 from tests.problems import area_table, assert_same, fit_areas
 from tests.synthetic import POPULATION, SAMPLE, fit_quietly, survey_of
 

@@ -11,9 +11,9 @@ from design_based.inputs.basis import Basis
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.variance.method import Error
+from eblup.kernels.blas import one_blas_thread
 from eblup.kernels.regression import Components, quadratic_forms
 from eblup.kernels.scoring import MAX_STEPS
-from eblup.kernels.unbatched import one_blas_thread
 from eblup.models.core.fitted import Draws, Parameters, Streams
 from eblup.models.core.linear import FittedAreas, loadings_of
 from eblup.models.core.residuals import area_residuals, cook_of_rows

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from eblup.kernels.batching import Array
+from eblup.kernels.compiling import Compiled
 from eblup.kernels.settings import kernel_settings
 from eblup.kernels.threads import in_threads
 from eblup.models.multilevel.kernel.families import Family
@@ -165,7 +166,7 @@ def _derivatives(family: Family, first: int) -> Callable[..., Any]:
         (value, s), (_, bend) = jax.jvp(with_slope, (eta,), (ones,))
         return (value, s, -bend)[first:]
 
-    return jax.jit(derivatives)
+    return Compiled(derivatives, optimise_from=0)
 
 
 def _mode(

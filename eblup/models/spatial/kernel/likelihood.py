@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from eblup.kernels.compiling import compiled
 from eblup.kernels.scoring import Curved, Solution, climb, counted_terms, gls_terms
-from eblup.kernels.unbatched import compiled
 
 
 class Panel(NamedTuple):
