@@ -12,7 +12,7 @@ from design_based.indicators import household_sizes
 from design_based.inputs.averaging import is_area_level
 from design_based.inputs.labels import combine
 from design_based.inputs.table import Array, Table, column_names
-from design_based.inputs.terms import code_covariates
+from design_based.inputs.terms import Coding, code_covariates
 from design_based.rows.held import HeldRows
 from design_based.sample import Covariates, Outcome, Sample
 from design_based.totals import indicator
@@ -60,7 +60,7 @@ class Census:
         if linear:
             sample.check_means(self._coding, units, area)
         elif population.are_means:
-            self._check_identical(units, area, model)
+            self.check_identical(self._coding, units, area, model)
         self._held = self._block(population) if isinstance(population, HeldRows) else None
 
         means = np.zeros((len(sizes), x.shape[1]))
@@ -96,9 +96,9 @@ class Census:
             None if self._household is None else household_sizes(part.table, self._household),
         )
 
-    def _check_identical(self, units: Table, area: Array, model: str) -> None:
+    def check_identical(self, coding: Coding, units: Table, area: Array, model: str) -> None:
         """Refuse rows of means, unless the covariates cannot differ between a row's units."""
-        coding, population = self._coding, self._population
+        population = self._population
         varying = {
             coding.side.columns[alias]: np.isin(values, (0, 1)).all()
             for alias, values in coding.variables(units).items()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from design_based.errors import InputError, listing
+from design_based.errors import InputError, counted, listing
 from design_based.inputs.labels import combine, locate, read_labels
 from design_based.inputs.table import Array, Table, column_names
 from design_based.rows.held import HeldRows, Rows
@@ -159,3 +159,44 @@ class PopulationLevels:
     def _key(self, area: Array, codes: list[Array]) -> Array:
         shape = (len(self._rows.levels), *map(len, self._labels))
         return np.asarray(np.ravel_multi_index((area * self.effect.within, *codes), shape))
+
+
+def labelled_levels(
+    effect: Effect, sample: Sample, used: Array
+) -> tuple[PopulationLevels, Array] | str:
+    """The population's levels with each sampled row's among them, or why it labels no PSUs."""
+    population = sample.need_population("An effect")
+    if effect.is_psu and not all(column in population.header for column in effect.columns):
+        return f"has no column {listing(effect.columns)}"
+    levels = PopulationLevels(effect, population)
+    found = levels.find(sample.table.rows(used), sample.area[used])
+    lost = len(np.unique(effect.code[found < 0]))
+    if effect.is_psu and lost > effect.levels / 2:
+        return f"labels its PSUs otherwise ({lost:,} were not found)"
+    if lost:
+        sample.notes.append(
+            f"The population lacks {counted(lost, 'level')} of {listing(effect.columns)} that "
+            "the sample has, so no other unit shares their effects. Check that both tables "
+            "spell the labels alike."
+        )
+    return levels, found
+
+
+def guessed_psu_size(
+    effect: Effect, sample: Sample, used: Array, units: Array, weights: Array, why: str
+) -> float:
+    """The typical size of a PSU, from the `units` of the sampled rows and their weights."""
+    survey, taken = sample.survey, np.bincount(effect.code, units)
+    stands_for = np.bincount(effect.code, weights * units)
+    fraction = survey._fraction[survey._strata.codes[used]]
+    sizes = np.bincount(effect.code, weights * units * fraction)
+    # Without a first-stage fraction, the two stages are taken to thin the sample alike.
+    sizes = np.where(sizes > 0, sizes, np.sqrt(taken * np.abs(stands_for)))
+    size = float(np.maximum(sizes, taken).mean())
+    if not fraction.all() and sample.known_sizes is not None:
+        sample.notes.append(
+            f"The population {why}, so the intervals take a PSU to hold about {size:,.0f} "
+            "units, a guess from the weights. Label the population's PSUs as the sample's "
+            "are, or give their typical size as psu_size=."
+        )
+    return size

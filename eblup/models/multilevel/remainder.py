@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from design_based.errors import InputError, counted, listing
+from design_based.errors import InputError, listing
 from design_based.inputs.streamed import condensed
 from design_based.inputs.table import Array, Table, column_names
 from design_based.rows.held import HeldRows
@@ -17,7 +17,13 @@ from eblup.models.core.residuals import balance
 from eblup.models.multilevel import residuals
 from eblup.models.multilevel.binning import Binning
 from eblup.models.multilevel.data import Data
-from eblup.models.multilevel.effects import Effect, Placed, PopulationLevels
+from eblup.models.multilevel.effects import (
+    Effect,
+    Placed,
+    PopulationLevels,
+    guessed_psu_size,
+    labelled_levels,
+)
 from eblup.models.multilevel.kernel.families import Binomial
 from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.kernel.prediction import POOLED, Bins
@@ -163,20 +169,10 @@ class Remainder(Predicted):
     def _place(self, effect: Effect) -> tuple[PopulationLevels | None, Placed]:
         if effect.structure:
             return None, Placed(np.arange(len(self.size)), self.area, 0, np.zeros(len(self.size)))
-        header, units = self.population.header, self.sample.table.rows(self.outcome.used)
-        if effect.is_psu and not all(column in header for column in effect.columns):
-            return self._unlabelled(effect, f"has no column {listing(effect.columns)}")
-        levels = PopulationLevels(effect, self.population)
-        found = levels.find(units, self.area)
-        lost = len(np.unique(effect.code[found < 0]))
-        if effect.is_psu and lost > effect.levels / 2:
-            return self._unlabelled(effect, f"labels its PSUs otherwise ({lost:,} were not found)")
-        if lost:
-            self.sample.notes.append(
-                f"The population lacks {counted(lost, 'level')} of {listing(effect.columns)} that "
-                "the sample has, so no other unit shares their effects. Check that both tables "
-                "spell the labels alike."
-            )
+        labelled = labelled_levels(effect, self.sample, self.outcome.used)
+        if isinstance(labelled, str):
+            return self._unlabelled(effect, labelled)
+        levels, found = labelled
         return levels, levels.place(found, self.a_part or not effect.is_psu)
 
     def _unlabelled(self, effect: Effect, why: str) -> tuple[None, Placed]:
@@ -184,23 +180,10 @@ class Remainder(Predicted):
         size, survey, used = self.psu_size, self.sample.survey, self.outcome.used
         if size is None:
             units = self.data.size if self.counts_units else np.ones(len(self.area))
-            taken, weights = np.bincount(effect.code, units), self.sample.totals.weights[used]
+            weights = self.sample.totals.weights[used]
             if survey.weights is None and self._rows_are_cells:  # the default weights count rows
                 weights = (self.population.area_sizes / np.maximum(self.seen, 1))[self.area]
-            stands_for = np.bincount(effect.code, weights * units)
-            fraction = survey._fraction[survey._strata.codes[used]]
-            sizes = np.bincount(effect.code, weights * units * fraction)
-            # Without a first-stage fraction, the two stages are taken to thin the sample alike.
-            sizes = np.maximum(
-                np.where(sizes > 0, sizes, np.sqrt(taken * np.abs(stands_for))), taken
-            )
-            size = float(sizes.mean())
-            if not fraction.all() and self.population.sizes_known:
-                self.sample.notes.append(
-                    f"The population {why}, so the intervals take a PSU to hold about {size:,.0f} "
-                    "units, a guess from the weights. Label the population's PSUs as the sample's "
-                    "are, or give their typical size as psu_size=."
-                )
+            size = guessed_psu_size(effect, self.sample, used, units, weights, why)
         share = np.minimum(size / self.population.area_sizes, 1) * self.population.sizes_known
         return None, Placed(np.full(len(share), POOLED), np.full(len(self.area), POOLED), 0, share)
 
