@@ -86,7 +86,14 @@ class Sample:
                 f"Expected a Population, not a {type(population).__name__}. "
                 "Wrap the table first: Population(data, area=..., size=...)."
             )
-        self.survey, self.population, self.table = survey, population, survey._table
+        self.survey, self.table, subset = survey, survey._table, survey._subset
+        # The units of the subpopulation, or None for all. The others only complete the design.
+        self.inside = None if subset is None else subset.holds(self.table)
+        if population is not None and survey.area is None:
+            population = population._as_one_area()
+        if population is not None and subset is not None:
+            population = population._narrowed(subset, self.table)
+        self.population = population
         self.target, self.checked, self.unsampled_only = target, check_sizes, unsampled_only
         self.outcomes: list[Outcome] = []
         self.cell_sizes: Array | None = None
@@ -96,7 +103,9 @@ class Sample:
         if population is not None:
             rows = population._rows
             sampled, self.areas = sampled_areas(survey, population), rows.levels
-            found = match(sampled, self.areas, "area", self.table.name, rows.header.name)
+            found, needed = np.zeros(len(sampled), dtype=np.intp), self._reached(len(sampled))
+            names = self.table.name, rows.header.name
+            found[needed] = match(sampled[needed], self.areas, "area", *names)
             self.area = found[self.area]
             if rows.sizes_known:
                 self.known_sizes = rows.area_sizes
@@ -136,16 +145,19 @@ class Sample:
                 f"The outcome must be the name of one column, not a {type(y).__name__}. "
                 "For several outcomes, fit an estimator to each."
             )
-        values = read_outcome(y, self.table)
-        used = ~np.isnan(values)
-        has_missing = not used.all()
-        if has_missing:
+        if self.inside is None:
+            values = asked = read_outcome(y, self.table)
+        else:
+            values = np.full(len(self.table), np.nan)
+            values[self.inside] = asked = read_outcome(y, self.table.rows(self.inside))
+        used, missing = ~np.isnan(values), int(np.isnan(asked).sum())
+        if missing:
             self.notes.append(
-                f"Left out {counted((~used).sum(), 'unit')} of {len(used):,} whose {y!r} is "
+                f"Left out {counted(missing, 'unit')} of {len(asked):,} whose {y!r} is "
                 "missing. Their PSUs stay in the design; the other weights were not raised."
             )
         values = values if used.all() else np.where(used, values, 0)
-        return Outcome(y, values, used, has_missing)
+        return Outcome(y, values, used, missing > 0)
 
     def count_cells(self, exposure: str | None) -> None:
         """Take each row for a cell of so many units, unless the population has that exposure too.
@@ -160,12 +172,28 @@ class Sample:
 
     def numbers(self, column: str) -> Array:
         """A numeric column of the sample that has no missing values."""
-        return self.table.numbers(column)
+        if self.inside is None:
+            return self.table.numbers(column)
+        values = np.zeros(len(self.table))
+        values[self.inside] = self.table.rows(self.inside).numbers(column)
+        return values
+
+    def within(self, marked: Array | None) -> Array | None:
+        """The marked units that belong to the subpopulation. None stands for all units."""
+        if marked is None or self.inside is None:
+            return self.inside if marked is None else marked
+        return np.asarray(marked * self.inside)
+
+    def unfiltered(self) -> "Sample":
+        """The whole sample, of which this may be a subset, without its population."""
+        whole = self.survey._with(_subset=None)
+        return self if self.inside is None else Sample(whole, None, check_sizes=False)
 
     def sum(
         self, *factors: Array, by: tuple[Array, int] | None = None, weighted: bool = True
     ) -> Sum:
         """Name the sum of weight times the factors, by area or `by=(cell codes, cell count)`."""
+        factors = factors if self.inside is None else (*factors, self.inside)
         statistic = Sum(factors, *(by or (self.area, len(self.areas))), weighted)
         if not any(outcome.holds(f) for outcome in self.outcomes for f in factors):
             return statistic
@@ -182,6 +210,7 @@ class Sample:
     def sizes(self, purpose: str = "This estimator") -> Array:
         """N_a for each area, or an error that says what needed it."""
         if self.known_sizes is None:
+            self._need_units(purpose)
             raise InputError(
                 f"{purpose} needs the areas' population sizes. Pass a Population made from a "
                 "census of units, or from a table with size=."
@@ -209,18 +238,31 @@ class Sample:
 
     def need_weights(self, purpose: str) -> None:
         """Refuse to go on if the weights are known only up to a constant."""
-        if self.survey._weights is None:
+        if self.survey._weights is None and self._size is None:
             self.sizes(f"Without Survey(..., weights=), {purpose}")
 
-    def need_population(self, purpose: str) -> Rows:
-        """The population's rows, or an error that says what needed it."""
+    def need_everyone(self, purpose: str) -> None:
+        """Refuse a subset, for an estimator that reads the units in a way of its own."""
+        if self.inside is not None:
+            raise InputError(
+                f"{purpose} cannot estimate a subset. Make the subpopulation a part of the area's "
+                "label, or make the outcome 0 outside it."
+            )
+
+    def need_population(self, purpose: str, *, of_areas: bool = False) -> Rows:
+        """The population's rows, or an error that says what needed it.
+
+        What is only asked `of_areas` holds for a subpopulation too.
+        """
+        if not of_areas:
+            self._need_units(purpose)
         if self.population is None:
             raise InputError(f"{purpose} needs a population: .fit(survey, Population(...)).")
         return self.population._rows
 
     def count(self, used: Array | None) -> Array:
         """n_a, the number of used units in each area."""
-        return np.bincount(self.area, used, len(self.areas)).astype(np.int64)
+        return np.bincount(self.area, self.within(used), len(self.areas)).astype(np.int64)
 
     def covariates(self, text: str, outcome: Outcome, purpose: str) -> Covariates:
         """Code the right side of a formula about units, in the sample and in the population."""
@@ -247,7 +289,18 @@ class Sample:
     @cached_property
     def totals(self) -> Stack:
         """The sample itself, as a batch of one."""
-        return self.survey._stack(None if self.known_sizes is None else self.known_sizes.sum())
+        return self.survey._stack(self._size)
+
+    @property
+    def _size(self) -> float | None:
+        return None if self.population is None else self.population._size
+
+    def _reached(self, areas: int) -> Array:
+        return np.bincount(self.survey._areas.codes, self.inside, areas) > 0
+
+    def _need_units(self, purpose: str) -> None:
+        if self.population is not None and self.population._unknown:
+            raise InputError(f"{purpose} needs {self.population._unknown}")
 
     def _check_sizes(self, population: Population) -> None:
         weights, size = self.survey._weights, self.sizes()

@@ -11,7 +11,8 @@ import pandas as pd
 
 from design_based.calibration import Calibration
 from design_based.errors import InputError, check_choice, check_r_name, counted, warn
-from design_based.inputs.labels import Labels, combine, read_labels, value_by_code
+from design_based.inputs.conditions import Condition
+from design_based.inputs.labels import Labels, combine, read_areas, read_labels, value_by_code
 from design_based.inputs.table import Array, Columns, Table, column_names
 from design_based.margins import Constraints, read_constraints
 from design_based.population import Population
@@ -28,7 +29,8 @@ class Survey:
     data
         A pandas, Polars or Arrow frame with a row for each sampled unit. It is copied.
     area
-        The column, or columns, that label the area.
+        The column, or columns, that label the area. Without it there is one area, `"all"`, which
+        gives the national estimate.
     weights
         The column of survey weights. Without it the weight is the inverse of the sampling
         fraction if `fpc` gives one, and otherwise N/n from the population.
@@ -54,7 +56,7 @@ class Survey:
 
     data: InitVar[Any]
     _: KW_ONLY
-    area: Columns
+    area: Columns | None = None
     weights: str | None = None
     strata: Columns | None = None
     psu: Columns | None = None
@@ -72,6 +74,7 @@ class Survey:
     _calibration: Calibration | None = field(init=False, default=None)
     _stages: tuple[Array, ...] = field(init=False, default=())
     _notes: tuple[str, ...] = field(init=False, default=())
+    _subset: Condition | None = field(init=False, default=None)
     # The columns that label the clusters, which in a replicate are not its PSUs.
     _clusters: tuple[str, ...] = field(init=False)
 
@@ -84,7 +87,7 @@ class Survey:
         vars(self).update(
             _table=table,
             _clusters=column_names(self.psu),
-            _areas=read_labels(table, column_names(self.area)),
+            _areas=read_areas(table, column_names(self.area)),
             _strata=(
                 Labels(np.zeros(len(table), dtype=np.intp), pd.Index(["the whole sample"]))
                 if self.strata is None
@@ -106,7 +109,8 @@ class Survey:
         return (
             f"Survey({len(self._table):,} units in {len(self._areas.levels):,} areas; "
             f"strata: {len(self._strata.levels):,}, PSUs: {len(self._psus.stratum):,}"
-            f"{'; calibrated' if self._calibration else ''})"
+            f"{'; calibrated' if self._calibration else ''}"
+            f"{f'; where {self._subset.text}' if self._subset else ''})"
         )
 
     @property
@@ -120,6 +124,36 @@ class Survey:
         if self._weights is None:
             return None
         return pd.Series(self._weights, self._table.frame.index, name="weight", copy=True)
+
+    def subset(self, where: str) -> "Survey":
+        """A new survey of the units that meet a condition, with the design kept whole.
+
+        Dropping the other rows would lose PSUs, and the residuals of a calibration, and so give
+        wrong variances. A population is narrowed by the same condition if it has the columns. If
+        it has not, estimators that need the subpopulation's sizes or covariates refuse. Calibration
+        and a relative poverty line always go by the whole sample.
+
+        Examples
+        --------
+        >>> import pandas as pd, design_based as db
+        >>> sample = pd.DataFrame({"age": [12, 30, 45, 70], "y": [9, 1, 2, 6]})
+        >>> db.Direct("y").fit(Survey(sample).subset("age >= 16")).table["estimate"].tolist()
+        [3.0]
+        """
+        condition = Condition.of(where, self._table)
+        if self._subset is not None:
+            condition = Condition.of(f"({self._subset.text}) & ({condition.text})", self._table)
+        if not condition.holds(self._table).any():
+            raise InputError(
+                f"No sampled unit meets the condition {condition.text!r}. Check how the values "
+                "are spelt or coded."
+            )
+        return self._with(_subset=condition)
+
+    def _with(self, **fields: Any) -> "Survey":
+        survey = copy(self)
+        vars(survey).update(fields)
+        return survey
 
     def calibrate(
         self,
@@ -169,14 +203,12 @@ class Survey:
             f"Calibration made {counted(negative, 'weight')} negative. "
             "bounds= or method='raking' prevents that."
         )
-        survey = copy(self)
-        vars(survey).update(
+        return self._with(
             _weights=stack.weights,
             _calibration=calibration,
             _stages=stack.stages,
             _notes=warn([note] if negative else []),
         )
-        return survey
 
     def _calibration_to(
         self,
@@ -258,7 +290,7 @@ class Survey:
             fpc=None if self.fpc is None else "_fraction",
             lonely_psu=lonely,
         )
-        vars(survey).update(_weights=weights)
+        vars(survey).update(_weights=weights, _subset=self._subset)
         return survey
 
     def _read_weights(self) -> Array | None:

@@ -38,6 +38,7 @@ def check_weight_sums(sample: Sample, plan: Plan | None, sizes: Array | None) ->
     drawn = weights[weights != 0]
     mean, least = drawn.mean(), drawn.min()
     weights = weights if sample.cell_sizes is None else weights * sample.cell_sizes
+    weights = weights if sample.inside is None else weights * sample.inside
     if (total := weights.sum()) == 0:
         return
     if sizes is None:

@@ -137,7 +137,7 @@ class _Summed(Estimator):
                 "its areas cannot be added up. Fit it to a Survey whose area= is the region."
             )
         sizes = mean_sizes(sample, first)
-        if target == "mean" and sample.population is not None:
+        if target == "mean" and sample.population is not None and not sample.population._unknown:
             sample.sizes("A region's mean")
         estimated = target == "mean" and sizes is None
         weights = sample.sum(*(() if inner.used is None else (inner.used,)))

@@ -77,7 +77,9 @@ class DirectIndicator(Estimator):
         persons = outcome.spread(household_sizes(sample.table.rows(used), self.household_size))
         weights, line, columns = sample.totals.weights * persons, np.nan, {}
         if indicator.power is not None:
-            line = poverty_line(self.threshold, self.median_share, y[used], weights[used])
+            line = sample_line(
+                sample, self.y, self.threshold, self.median_share, self.household_size
+            )
             sample.notes += line_notes(line, y[used], sample.checked)
             columns = {"threshold": np.array(line)}
         few = indicator.has_few_units(y, weights, sample.area, len(sample.areas), line)
@@ -114,6 +116,19 @@ class DirectIndicator(Estimator):
         return (
             scale * population.means([column], lambda t: household_sizes(t, column)[:, None])[:, 0]
         )
+
+
+def sample_line(
+    sample: Sample, y: str, threshold: float | None, share: float | None, household: str | None
+) -> float:
+    """The poverty line. Children, or any other subset, are poor by the median of everyone."""
+    if threshold is not None:
+        return float(threshold)
+    whole = sample.unfiltered()
+    outcome = whole.read(y)
+    persons = household_sizes(whole.table.rows(outcome.used), household)
+    weights = whole.totals.weights[outcome.used] * persons
+    return poverty_line(None, share, outcome.values[outcome.used], weights)
 
 
 def _linearised(

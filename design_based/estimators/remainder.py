@@ -17,6 +17,7 @@ from design_based.variance.linearised import plain
 
 def probe(estimator: Estimator, sample: Sample, wrapper: str) -> tuple[Outcome, Plan]:
     """The outcome that an estimator adds up, and its plan for the whole population."""
+    sample.need_everyone(wrapper)
     sample.sizes(wrapper)
     trial = Sample(sample.survey, sample.population, "total", check_sizes=False)
     plan = estimator.plan(trial, "total")

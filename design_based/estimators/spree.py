@@ -64,6 +64,7 @@ class Spree(Estimator):
             vars(self).update(value=tuple(self.value))
 
     def plan(self, sample: Sample, target: str) -> Plan:
+        sample.need_everyone("Spree")
         sample.sizes("Spree")
         size = PopulationAdjusted(self, self.current)._current(sample)
         census, counted, wanted = self._read(sample)

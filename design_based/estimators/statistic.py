@@ -47,6 +47,7 @@ class Statistic(Estimator):
         def evaluate(totals: Totals) -> Array:
             stack = totals.stack()
             unit, kept = np.arange(len(frame))[stack.unit], np.flatnonzero(stack.weights)
+            kept = kept if sample.inside is None else kept[sample.inside[unit[kept]]]
             estimates = np.full(stack.count * areas, np.nan)
             cells = stack.cells(sample.area, areas)[kept]
             for cell, rows in pd.Series(cells).groupby(cells).indices.items():

@@ -11,6 +11,8 @@ import pandas as pd
 from design_based.errors import InputError, counted, listing
 from design_based.inputs.table import Array, Table
 
+WHOLE = "all"
+
 
 class Labels(NamedTuple):
     """Row i carries the label `levels[codes[i]]`. Labels made of several columns are tuples."""
@@ -29,6 +31,13 @@ def read_labels(table: Table, columns: Sequence[str]) -> Labels:
     codes, first = combine(*(part.codes for part in parts))
     levels = pd.MultiIndex.from_arrays([part.levels[part.codes[first]] for part in parts])
     return Labels(codes, levels.to_flat_index())
+
+
+def read_areas(table: Table, columns: Sequence[str]) -> Labels:
+    """Like `read_labels`, but without columns all rows lie in one area: the whole."""
+    if columns:
+        return read_labels(table, columns)
+    return Labels(np.zeros(len(table), dtype=np.intp), pd.Index([WHOLE]))
 
 
 def combine(*codes: Array) -> tuple[Array, Array]:

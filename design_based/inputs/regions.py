@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from design_based.errors import InputError, listing
+from design_based.inputs.labels import WHOLE as WHOLE
 from design_based.inputs.labels import locate, match, read_labels, value_by_code
 from design_based.inputs.table import Array, Table
 
-WHOLE = "all"
 ByLabel: TypeAlias = Mapping[Any, Any] | pd.Series
 
 

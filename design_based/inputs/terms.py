@@ -56,6 +56,12 @@ def _outcome_column(name: str, table: Table) -> Array:
         raise InputError(f"{error} For the share of a label, write {example}.") from None
 
 
+def read_expression(text: str, table: Table) -> Value:
+    """An expression of columns, of whatever type it has."""
+    side = parse_outcome(text, tuple(table.frame.columns), table.name)
+    return _materialise(side, side.factors[0], _evaluator(_columns(side, table), table), table)
+
+
 def _outcome_expression(text: str, table: Table) -> Array:
     side = parse_outcome(text, tuple(table.frame.columns), table.name)
     (factor,) = side.factors
@@ -67,7 +73,7 @@ def _outcome_expression(text: str, table: Table) -> Array:
             f"The outcome {text!r} uses no column of {table.name}, whose columns are "
             f"{listing(table.frame.columns, 12)}. Name one, or write '1' to count the units."
         )
-    value = _materialise(side, factor, _evaluator(_columns(side, table), table), table)
+    value = read_expression(text, table)
     if value.is_labels or value.data.size != len(table):
         remedy = f" For a share, write {value.example()}." if value.is_labels else ""
         raise InputError(

@@ -109,7 +109,7 @@ class ReplicateWeights(ReplicateMethod):
             raise InputError("Replicate weights need the full-sample ones: Survey(..., weights=).")
         weights, multipliers = stack.design_weights, np.empty((len(names), len(stack.weights)))
         for r, name in enumerate(names):
-            values = sample.numbers(name)[stack.unit]
+            values = sample.table.numbers(name)[stack.unit]
             if self.combined:
                 sample.table.refuse(
                     (weights == 0) & (values != 0), name, "weighs a unit of weight 0"

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from design_based.inputs.averaging import is_area_level, terms_falsified_by_averaging
-from design_based.inputs.labels import read_labels
+from design_based.inputs.conditions import Condition
+from design_based.inputs.labels import read_areas
 from design_based.inputs.table import Array, Table
 from design_based.inputs.terms import Coding, code_covariates
 
@@ -80,6 +81,10 @@ class Rows(ABC):
     def regrouped(self, codes: Array, levels: pd.Index) -> Self:
         """The same rows, with area i merged into `levels[codes[i]]`."""
 
+    @abstractmethod
+    def meeting(self, condition: Condition) -> Self:
+        """The rows that meet a condition. Some areas may be left with no units."""
+
     @property
     def are_means(self) -> bool:
         """Whether a row holds means over units that may differ."""
@@ -130,7 +135,7 @@ class HeldRows(Rows):
     @classmethod
     def read(cls, table: Table, roles: Roles, identical: bool) -> "HeldRows":
         """Check the rows, and keep those that have units."""
-        labels = read_labels(table, roles.area)
+        labels = read_areas(table, roles.area)
         codes, size = labels.codes, np.ones(len(table))
         if roles.size is not None:
             size = table.numbers(roles.size)
@@ -183,3 +188,9 @@ class HeldRows(Rows):
 
     def regrouped(self, codes: Array, levels: pd.Index) -> Self:
         return replace(self, levels=levels, area=codes[self.area])
+
+    def meeting(self, condition: Condition) -> Self:
+        keep = condition.holds(self.table)
+        return replace(
+            self, table=self.table.rows(keep), area=self.area[keep], size=self.size[keep]
+        )

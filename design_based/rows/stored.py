@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from design_based.inputs.conditions import Condition
 from design_based.inputs.formula import parse_side
 from design_based.inputs.labels import read_labels
 from design_based.inputs.streamed import ParquetRows, condensed
@@ -27,6 +28,7 @@ class StoredRows(Rows):
     stored_sizes: Array
     position: Array
     sized: bool
+    condition: Condition | None = None
 
     @classmethod
     def scan(cls, file: ParquetRows, roles: Roles, identical: bool) -> "StoredRows":
@@ -57,7 +59,9 @@ class StoredRows(Rows):
         return self.sized
 
     def batches(self, columns: Iterable[str], rows: int | None = None) -> Iterator[HeldRows]:
+        columns = [*columns, *(self.condition.columns if self.condition else ())]
         for part in _read(self.file, self.roles, self.identical, columns, rows):
+            part = part.meeting(self.condition) if self.condition else part
             if len(part.area):
                 codes = self.position[self.stored.get_indexer(part.levels)]
                 yield replace(part.regrouped(codes, self.levels), sizes_known=self.sizes_known)
@@ -95,6 +99,12 @@ class StoredRows(Rows):
 
     def regrouped(self, codes: Array, levels: pd.Index) -> Self:
         return replace(self, levels=levels, position=codes[self.position])
+
+    def meeting(self, condition: Condition) -> Self:
+        sizes = np.zeros(len(self.stored))
+        for part in _read(self.file, self.roles, self.identical, condition.columns):
+            sizes[self.stored.get_indexer(part.levels)] += part.meeting(condition).area_sizes
+        return replace(self, stored_sizes=sizes, condition=condition)
 
     @cached_property
     def _whole(self) -> HeldRows:

@@ -38,6 +38,7 @@ class Support:
     def of(cls, sample: Sample, used: Array | None, stack: Stack) -> "Support":
         """Count the PSUs that hold a used unit of each area."""
         design, areas = stack.psus, len(sample.areas)
+        used = sample.within(used)
         keep = (
             stack.frequencies != 0 if used is None else used[stack.unit] & (stack.frequencies != 0)
         )

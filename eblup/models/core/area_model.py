@@ -122,7 +122,7 @@ class AreaModel(Model):
 
 def rows_of_survey(model: Model, sample: Sample, terms: str, direct: DirectEstimates) -> AreaRows:
     """The population's areas, with their means of the terms."""
-    population = sample.need_population(f"{type(model).__name__}.fit")
+    population = sample.need_population(f"{type(model).__name__}.fit", of_areas=True)
     coding, x = population.coded(terms)
     means = direct.means(sample.totals)[0]
     sampled = ~np.isnan(means)

@@ -9,7 +9,7 @@ import numpy as np
 
 from design_based.contradictions.weights import check_ignored_weights
 from design_based.errors import InputError, check_choice, check_count
-from design_based.estimators.indicators import DirectIndicator
+from design_based.estimators.indicators import DirectIndicator, sample_line
 from design_based.estimators.protocol import check_options
 from design_based.indicators import (
     Choice,
@@ -19,7 +19,6 @@ from design_based.indicators import (
     household_sizes,
     is_number,
     line_notes,
-    poverty_line,
 )
 from design_based.inputs.formula import split_formula
 from design_based.inputs.regions import Regions
@@ -239,7 +238,7 @@ class EmpiricalBest(Model):
         y, persons = incomes.y, household_sizes(sample.table.rows(used), self.household_size)
         weights, n, line = sample.totals.weights[used], sample.count(used), np.nan
         if any(indicator.power is not None for indicator in indicators):
-            line = poverty_line(self.threshold, self.median_share, y, weights * persons)
+            line = sample_line(sample, left, self.threshold, self.median_share, self.household_size)
             sample.notes += line_notes(line, y, sample.checked)
         whole = sample.whole(n) & (not self.unsampled_only)
         return incomes, Question(
