@@ -30,8 +30,10 @@ from design_based.rotation import error_correlation
 from design_based.simulation.designs import MultiStage, SimpleRandom, Stratified
 from design_based.simulation.results import Study
 from design_based.simulation.study import study
+from design_based.subgroups import Subgroups, choose_subgroups
 from design_based.survey import Survey
 from design_based.variance.borrowed import Borrowed
+from design_based.variance.conditional import Conditional
 from design_based.variance.design_mse import DesignMse
 from design_based.variance.explicit import Keyfitz, Poisson
 
@@ -42,6 +44,7 @@ __all__ = [
     "Borrowed",
     "Comparison",
     "Composite",
+    "Conditional",
     "DesignMse",
     "Direct",
     "DirectIndicator",
@@ -69,9 +72,11 @@ __all__ = [
     "Statistic",
     "Stratified",
     "Study",
+    "Subgroups",
     "Survey",
     "Synthetic",
     "WithOutliers",
+    "choose_subgroups",
     "coding_agreement",
     "compare",
     "error_correlation",

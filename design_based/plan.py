@@ -61,6 +61,9 @@ class Plan:
     truth
         Gives what the estimator aims at in each area, when the sample is a whole census. A study
         needs it unless that is the outcome's mean or total, or the estimate with weights of 1.
+    cells
+        Each unit's cell and the cells' sizes, if the estimate is unbiased given the number of
+        `used` units in each. `Conditional` needs them.
     """
 
     function: Callable[[Totals], Evaluation | Values]
@@ -74,6 +77,7 @@ class Plan:
     batchable: bool = True
     analytic: Any = None
     truth: Callable[[], Array] | None = None
+    cells: tuple[Array, Array] | None = None
 
     def __call__(self, totals: Totals) -> Evaluation:
         return totals.once(self, self._evaluate)

@@ -190,6 +190,7 @@ class _Summed(Estimator):
             share=share,
             analytic=inner.analytic,
             used=inner.used,
+            cells=inner.cells,
             ceiling=ceiling,
             enumerated=None if exact is None else lambda totals: combine(exact(totals), totals),
             biased=inner.biased,

@@ -33,6 +33,7 @@ class Layout:
     pool: str = "all"
     denominator: str = "estimated"
     complete_strata: str = "estimated"
+    collapse: float = 0
 
 
 class Partition:
@@ -77,7 +78,8 @@ class Cells:
         area = np.concatenate([self.population.area, sample.area[self.outcome.used]])
         group = self._read_groups() if layout.groups is not None else np.zeros_like(area)
         self._area, self._group = area, group
-        self.cell = Partition(self, area, *([self._stratum] if layout.by_stratum else []), group)
+        self._part = self._parts() if layout.by_stratum else area
+        self.cell = Partition(self, self._part, group)
         self.area = area[self.cell.example]
         self.to_areas = indicator(self.area, len(sample.areas))
         self.group = Partition(self, group)
@@ -119,6 +121,15 @@ class Cells:
                 "Survey(..., strata=), and a column of the same name in the population."
             )
         return self._match(columns, "stratum value").codes
+
+    def _parts(self) -> Array:
+        """The areas' parts of strata, of which the slight ones join their area's largest."""
+        part, example = combine(self._area, self._stratum)
+        area, stratum = self._area[example], self._stratum[example]
+        size = np.bincount(part[: len(self.row_size)], self.row_size, len(example))
+        slight = size < self.layout.collapse * np.bincount(stratum, size)[stratum]
+        largest = np.lexsort((-size, area))[np.searchsorted(area, area)]
+        return np.where(slight, largest, np.arange(len(size)))[part]
 
     def _labels(self, population: Rows) -> list[str]:
         """The population's columns that set cells and pools apart."""
@@ -165,22 +176,19 @@ class Cells:
     def _pools(self) -> tuple[Partition, sparse.csr_array]:
         """The blocks that pools are made of, and which of them are in each cell's pool."""
         pool, by_stratum = self.layout.pool, self.layout.by_stratum
-        if by_stratum or pool == "strata":
-            block = Partition(self, self._stratum, self._group)
-        else:
+        if not by_stratum and pool != "strata":
             block = self.group if pool == "all" else Partition(self, self._region(), self._group)
-        if by_stratum or pool != "strata":
             of_key = np.concatenate([block.of_row, block.of_unit[self.outcome.used]])
             return block, indicator(of_key[self.cell.example], block.size).T.tocsr()
 
-        rows, groups = len(self.row_size), self.group.size
-        touches = sparse.csr_array(
-            (np.ones(rows), (self._stratum[:rows], self._area[:rows])),
-            shape=(self._stratum.max() + 1, len(self.sample.areas)),
-        ).sign()
+        # A part of a stratum that only the sample knows of has that stratum for its pool too.
+        known = slice(None if by_stratum else len(self.row_size))
+        strata, parts, groups = self._stratum[known], self._part[known], self.group.size
+        touches = sparse.csr_array((np.ones(len(strata)), (strata, parts))).sign()
         every = sparse.kron(touches, sparse.eye_array(groups), format="csr")
+        block = Partition(self, self._stratum, self._group)
         blocks = self._stratum[block.example] * groups + self._group[block.example]
-        return block, every[blocks][:, self.area * groups + self.group_of_cell]
+        return block, every[blocks][:, self._part[self.cell.example] * groups + self.group_of_cell]
 
     def _region(self) -> Array:
         pool, areas = self.layout.pool, self.sample.areas

@@ -67,6 +67,7 @@ class Direct(Estimator):
             lambda totals: ratio(totals[total], totals[size]) * scale,
             used=outcome.used,
             linear=True,
+            cells=None if sample.known_sizes is None else (sample.area, sample.known_sizes),
             ceiling=sample.ceiling(outcome, target),
             enumerated=sample.enumerated(outcome, target),
         )

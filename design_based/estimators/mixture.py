@@ -24,6 +24,7 @@ class Mixture(Estimator):
     """
 
     _has_own_rates: ClassVar[bool] = True
+    _unbiased_given_sizes: ClassVar[bool] = False
 
     @property
     def _biased(self) -> bool:
@@ -43,6 +44,15 @@ class Mixture(Estimator):
             raise InputError(
                 "pool must be 'all', 'strata' or the name of one column of the population, "
                 f"not a {type(layout.pool).__name__}."
+            )
+        if not (isinstance(layout.collapse, int | float | np.number) and 0 <= layout.collapse <= 1):
+            raise InputError(
+                f"collapse must be a share from 0 to 1, such as 0.25, not {layout.collapse!r}."
+            )
+        if layout.collapse and not layout.by_stratum:
+            raise InputError(
+                "collapse= joins some of an area's strata, but all are joined already. Add "
+                "by_stratum=True, or leave it out."
             )
         if layout.by_stratum and layout.pool not in ("all", "strata"):
             raise InputError(
@@ -121,4 +131,5 @@ class Mixture(Estimator):
             enumerated=sample.enumerated(cells.outcome, target),
             biased=self._biased,
             linear=True,
+            cells=(cells.cell.of_unit, cells.cell.N) if self._unbiased_given_sizes else None,
         )

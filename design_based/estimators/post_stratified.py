@@ -31,6 +31,9 @@ class PostStratified(Mixture):
     complete_strata
         With `"known"`, Z stands in for Ẑ in the strata that lie wholly inside the area
         (Choudhry and Bélanger 1985, 2.5).
+    collapse
+        With `by_stratum`: where an area holds less than this share of a stratum, a sample often
+        misses that part, so it joins the area's largest part (Drew, Singh and Choudhry, 4.5).
 
     Examples
     --------
@@ -49,6 +52,9 @@ class PostStratified(Mixture):
     by_stratum: bool = False
     empty: str = "synthetic"
     complete_strata: str = "estimated"
+    collapse: float = 0
+
+    _unbiased_given_sizes = True
 
     @property
     def _biased(self) -> bool:

@@ -26,6 +26,8 @@ class SampleDependent(Mixture):
         As for `PostStratified`. It applies to the Ẑ in δ too.
     k, power
         A larger k or power leans more on the pool. `power=2` is Choudhry and Bélanger's MRE.
+    collapse
+        As for `PostStratified`. The pool of a joined cell is all of its strata.
 
     Examples
     --------
@@ -47,6 +49,7 @@ class SampleDependent(Mixture):
     complete_strata: str = "estimated"
     k: float = 1.0
     power: float = 1
+    collapse: float = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,6 +7,7 @@ samples gives all the standard errors, also of ratios and of averages over corre
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from design_based.inputs.table import Array
 from design_based.totals import ratio
@@ -83,9 +84,6 @@ def honesty(
     error = np.where(np.isnan(mse), np.nan, errors(estimate, truth))
     bias, true_mse, estimated = means(error), means(error**2), means(mse)
     spread, size = np.sqrt(np.maximum(true_mse - bias**2, 0)), np.abs(truth + bias)
-    # An interval that is NaN beside an MSE lay wholly outside the possible range, and so missed.
-    inside = (errors(lower, truth) <= 0) & (errors(upper, truth) >= 0)
-    covered = np.where(np.isnan(error), np.nan, inside)
     miss = np.maximum(np.maximum(lower - truth, truth - upper), 0)
     score = np.where(np.isnan(lower), 2 * np.abs(error), (1 - level) * (upper - lower) + 2 * miss)
     return {
@@ -95,11 +93,29 @@ def honesty(
         "percent_monte_carlo_sd": 100 * ratio(spread, size),
         "sd_ratio": ratio(np.sqrt(estimated), spread),
         "mse_ratio": ratio(estimated, true_mse),
-        "coverage": means(covered),
+        "coverage": means(covered(mse, truth, lower, upper)),
         "length": means(upper - lower),
         "interval_score": means(score / (1 - level)),
         "missing": means(1.0 * np.isnan(mse)),
     }
+
+
+def covered(mse: Array, truth: Array, lower: Array, upper: Array) -> Array:
+    """1 where an interval holds the truth and 0 where not, or NaN where there is no `mse`."""
+    # An interval that is NaN beside an MSE lay wholly outside the possible range, and so missed.
+    inside = (errors(lower, truth) <= 0) & (errors(upper, truth) >= 0)
+    return np.where(np.isnan(mse), np.nan, inside)
+
+
+def by_sample_size(n: Array, values: Array, root: bool) -> pd.DataFrame:
+    """`area, n, samples, value, mc_se`: the mean, or its `root`, of the values that are known."""
+    area = np.tile(np.arange(n.shape[1]), len(n))
+    draws = pd.DataFrame({"area": area, "n": n.ravel(), "value": values.ravel()}).dropna()
+    found = draws.groupby(["area", "n"])["value"].agg(samples="size", value="mean", mc_se="sem")
+    if root:
+        found["value"] **= 0.5
+        found["mc_se"] /= 2 * found["value"]
+    return found.reset_index()
 
 
 def optimal_weight(direct: Array, synthetic: Array, pool: Callable[[Array], Array]) -> Array:

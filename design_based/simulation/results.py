@@ -57,25 +57,25 @@ class Study:
 
     @cached_property
     def conditional(self) -> pd.DataFrame:
-        """Bias and RMSE given the realised sample size: `estimator, area, n, samples, ...`."""
-        area = np.tile(np.arange(len(self._areas)), self.replicates)
+        """`estimator, method, area, n, samples, measure, value, mc_se`, by realised sample size.
+
+        An estimator has its `bias` and `rmse`, and an error method its `estimated_sd` and
+        `coverage`, over the `samples` in which it gave a value.
+        """
         parts = []
-        for name in self.estimators:
-            error = self._error(name).ravel()
-            draws = pd.DataFrame({"area": area, "n": self._n.ravel(), "e": error, "e2": error**2})
-            groups = draws.dropna().groupby(["area", "n"])
-            mean, se = groups.mean(), groups.sem()
-            rmse = mean["e2"] ** 0.5
-            for measure, value, mc_se in (
-                ("bias", mean["e"], se["e"]),
-                ("rmse", rmse, se["e2"] / (2 * rmse)),
-            ):
-                part = pd.DataFrame(
-                    {"samples": groups.size(), "measure": measure, "value": value, "mc_se": mc_se}
-                ).reset_index()
-                part.insert(0, "estimator", name)
-                parts.append(part.assign(area=self._areas[part["area"]]))
-        return pd.concat(parts, ignore_index=True)
+        for name, results in self._results.items():
+            error = self._error(name)
+            draws = {("", "bias"): error, ("", "rmse"): error**2}
+            for method in _methods(results):
+                mse, *limits = (results[method, part] for part in ("mse", "lower", "upper"))
+                draws[method, "estimated_sd"] = mse
+                draws[method, "coverage"] = measures.covered(mse, self._truth[name], *limits)
+            for (method, measure), values in draws.items():
+                part = measures.by_sample_size(self._n, values, measure in ("rmse", "estimated_sd"))
+                keys = {"estimator": name, "method": method, "measure": measure}
+                parts.append(part.assign(area=self._areas[part["area"]], **keys))
+        order = ["estimator", "method", "area", "n", "samples", "measure", "value", "mc_se"]
+        return pd.concat(parts, ignore_index=True)[order]
 
     @cached_property
     def areas(self) -> pd.DataFrame:

@@ -117,7 +117,7 @@ def test_the_synthetic_weight_is_the_mean_of_the_fits(result):
 
 def test_conditional_measures_equal_plain_loops(result):
     rows = draws(result, "mixed")
-    table = result.conditional.query("estimator == 'mixed'")
+    table = result.conditional.query("estimator == 'mixed' and method == ''")
     assert table["samples"].sum() == 2 * 3 * SAMPLES
     for row in table.query("samples > 1").itertuples():
         errors = [r.error for r in rows[row.area] if r.n == row.n]
@@ -188,3 +188,16 @@ def test_plots_draw_the_tables(result):
 def test_bad_questions_are_refused(result, ask, message):
     with pytest.raises(db.InputError, match=message):
         ask(result)
+
+
+def test_conditional_coverage_equals_plain_loops(result):
+    rows = draws(result, "direct")
+    table = result.conditional.query("estimator == 'direct' and method == 'analytic'")
+    assert set(table["measure"]) == {"coverage", "estimated_sd"}
+    for row in table.itertuples():
+        given = [r for r in rows[row.area] if r.n == row.n and not isnan(r.mse)]
+        expected = {
+            "coverage": fmean(r.lower <= r.truth <= r.upper for r in given),
+            "estimated_sd": sqrt(fmean(r.mse for r in given)),
+        }
+        assert (row.samples, row.value) == pytest.approx((len(given), expected[row.measure]))
