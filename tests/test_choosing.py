@@ -1,4 +1,4 @@
-"""Every call in the manual's tables of the papers' names gives the formula of its name."""
+"""The calls in the manual's tables work, and each of the papers' names gives its formula."""
 
 import re
 from pathlib import Path
@@ -11,8 +11,9 @@ import eblup
 from tests.papers import EVERYONE, PAPERS, UNITS
 from tests.synthetic import fit_quietly, survey_of
 
-PAGE = (Path(__file__).parents[1] / "docs" / "choosing.md").read_text("utf-8")
-SECTIONS = PAGE.split("## The papers' names")[1].split("\n### ")[1:]
+DOCS = Path(__file__).parents[1] / "docs"
+PAGE = (DOCS / "reference" / "papers.md").read_text("utf-8")
+SECTIONS = PAGE.split("\n## ")[1:]
 CALLS = {
     (re.match(r"\w+", section)[0], name): call
     for section in SECTIONS
@@ -30,3 +31,12 @@ def test_the_call_gives_the_totals_of_its_name(author, name):
     population = db.Population(EVERYONE, area="area")
     totals = fit_quietly(estimator, survey_of(UNITS), population, target="total").table["estimate"]
     assert_allclose(totals, PAPERS[author][name](), rtol=1e-8)
+
+
+def test_each_row_of_the_opening_table_makes_an_estimator():
+    opening = (DOCS / "choosing.md").read_text("utf-8").split("\n## ")[0]
+    rows = re.findall(r"^\| .*", opening, re.M)[1:]
+    assert rows
+    for row in rows:
+        call = re.search(r"`((?:db|eblup)\..+?)`", row)[1]
+        assert isinstance(eval(call, {"db": db, "eblup": eblup}), db.Estimator)

@@ -1,6 +1,6 @@
 """The MSEs of regions and of benchmarked areas on synthetic data, against their real errors.
 
-`python -m tests.assessment.regions_study` prints the figures in docs/guides/benchmarking.md.
+`python -m tests.assessment.regions_study` prints the figures in docs/validation/regions.md.
 """
 
 import warnings

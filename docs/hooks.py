@@ -1,0 +1,64 @@
+"""MkDocs hooks that make a site of pages written as plain Markdown."""
+
+import html
+import re
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File
+
+import design_based
+import eblup
+
+DOCS = Path(__file__).parent
+MODULES = (eblup, design_based, eblup.datasets)
+# What an estimator offers to the library, and not to its user.
+HOOKS = "plan|error|model_error|by_design|runs_low"
+
+
+def on_config(config):
+    """Take the navigation from the table of contents, so that pages are listed in one place."""
+    config.nav = [{"Contents": "README.md"}]
+    for section in (DOCS / "README.md").read_text("utf-8").split("\n## ")[1:]:
+        listed = re.findall(r"^- \[(.+?)\]\((?:\.\./)?(.+?)\)", section, re.MULTILINE)
+        if listed:
+            config.nav.append({section.splitlines()[0]: [{name: path} for name, path in listed]})
+    config.nav.append({"API reference": [f"api/{module.__name__}.md" for module in MODULES]})
+
+
+def on_files(files, config):
+    for module in MODULES:
+        files.append(File.generated(config, f"api/{module.__name__}.md", content=api(module)))
+    for path in (DOCS.parent / "notebooks").glob("[!.]*.*"):
+        files.append(File.generated(config, f"notebooks/{path.name}", abs_src_path=str(path)))
+
+
+def api(module):
+    """A page with each public class and function of a module, for mkdocstrings to fill in."""
+    lines = [f"# {module.__name__}", "", module.__doc__.splitlines()[0]]
+    for name in sorted(module.__all__, key=str.lower):
+        if callable(entry := getattr(module, name)):
+            hidden = "^_" if name == "Estimator" else f"^(_|({HOOKS})$)"
+            lines += [
+                "",
+                f"::: {entry.__module__}.{name}",
+                f"    options: {{filters: ['!{hidden}']}}",
+            ]
+    return "\n".join(lines)
+
+
+def on_page_markdown(markdown, **_):
+    # In the repository the notebooks lie beside docs/, and on the site within it.
+    markdown = markdown.replace("../notebooks/", "notebooks/").replace("](../docs/", "](../")
+    # GitHub needs a bar within a table's code escaped, and MkDocs would show the backslash.
+    return re.sub(r"`[^`\n]+`", lambda code: code[0].replace(r"\|", "|"), markdown)
+
+
+def on_page_content(content, **_):
+    """Set the formulas as MathML, which a browser shows without loading any script."""
+
+    def formula(found):
+        return convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline")
+
+    pattern = r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>'
+    return re.sub(pattern, formula, content, flags=re.DOTALL)

@@ -1,0 +1,46 @@
+# docs/hooks.py adds the navigation, the API reference and the notebooks, and sets the formulas.
+site_name: eblup
+site_dir: build/site
+strict: true
+use_directory_urls: false  # so that the site also opens from a folder
+exclude_docs: |
+  /hooks.py
+  __pycache__/
+hooks: [docs/hooks.py]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      # The same anchors as on GitHub, so that one link serves both.
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}  # the types are in the signatures
+            docstring_section_style: list
+            inherited_members: [fit, fit_areas]
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
