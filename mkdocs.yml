@@ -2,11 +2,12 @@
 site_name: eblup
 site_dir: build/site
 strict: true
-use_directory_urls: false  # so that the site also opens from a folder
+use_directory_urls: false
 exclude_docs: |
   /hooks.py
   __pycache__/
 hooks: [docs/hooks.py]
+extra_css: [style.css]
 
 validation:
   omitted_files: warn
@@ -36,11 +37,10 @@ plugins:
             docstring_style: numpy
             docstring_options: {warnings: false}  # the types are in the signatures
             docstring_section_style: list
+            heading_level: 3
             inherited_members: [fit, fit_areas]
             members_order: source
-            merge_init_into_class: true
-            separate_signature: true
+            preload_modules: [design_based]
             show_bases: false
-            show_root_full_path: false
-            show_root_heading: true
+            show_root_toc_entry: false
             show_source: false

@@ -1,4 +1,4 @@
-"""A Monte Carlo study on California's schools. Prints the table of docs/guides/studies.md.
+"""A Monte Carlo study on California's schools, for docs/validation/real-populations.md.
 
     python -m benchmarks.schools_study FOLDER
 

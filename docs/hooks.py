@@ -1,7 +1,9 @@
 """MkDocs hooks that make a site of pages written as plain Markdown."""
 
 import html
+import inspect
 import re
+import textwrap
 from pathlib import Path
 
 from latex2mathml.converter import convert
@@ -14,6 +16,7 @@ DOCS = Path(__file__).parent
 MODULES = (eblup, design_based, eblup.datasets)
 # What an estimator offers to the library, and not to its user.
 HOOKS = "plan|error|model_error|by_design|runs_low"
+MADE_BY_THE_LIBRARY = ("Estimates", "Comparison", "Study", "Diagnostics", "Error", "Warning")
 
 
 def on_config(config):
@@ -35,16 +38,23 @@ def on_files(files, config):
 
 def api(module):
     """A page with each public class and function of a module, for mkdocstrings to fill in."""
-    lines = [f"# {module.__name__}", "", module.__doc__.splitlines()[0]]
+    parts = [f"# {module.__name__}", module.__doc__.splitlines()[0]]
     for name in sorted(module.__all__, key=str.lower):
-        if callable(entry := getattr(module, name)):
-            hidden = "^_" if name == "Estimator" else f"^(_|({HOOKS})$)"
-            lines += [
-                "",
-                f"::: {entry.__module__}.{name}",
-                f"    options: {{filters: ['!{hidden}']}}",
-            ]
-    return "\n".join(lines)
+        if not callable(entry := getattr(module, name)):
+            continue
+        parts.append(f"## `{name}`")
+        if not name.endswith(MADE_BY_THE_LIBRARY):
+            parts.append(f"```python\n{name}{signature(entry)}\n```")
+        hidden = "^_" if name == "Estimator" else f"^(_|({HOOKS})$)"
+        parts.append(f"::: {entry.__module__}.{name}\n    options: {{filters: ['!{hidden}']}}")
+    return "\n\n".join(parts)
+
+
+def signature(entry):
+    """As Python has it. From the source, mkdocstrings takes a class variable for an argument."""
+    arguments = inspect.signature(entry).parameters.values()
+    bare = inspect.Signature([each.replace(annotation=each.empty) for each in arguments])
+    return textwrap.fill(str(bare), 70, subsequent_indent="    ")
 
 
 def on_page_markdown(markdown, **_):

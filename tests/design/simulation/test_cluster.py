@@ -8,6 +8,7 @@ import pytest
 
 import design_based as db
 from tests.synthetic import CENSUS, POPULATION, SAMPLE, survey_of
+from tests.test_docs import ROOT, examples
 
 distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
 pytestmark = pytest.mark.filterwarnings("ignore::design_based.EstimationWarning")
@@ -75,6 +76,18 @@ def test_a_study_gives_the_same_numbers(client):
 @pytest.mark.parametrize("method", [db.Jackknife, lambda **options: db.Bootstrap(20, **options)])
 def test_replicate_methods_give_the_same_numbers(client, method):
     assert_identical(fit(GREG, method, executor=client.get_executor()), fit(GREG, method))
+
+
+def test_the_manuals_example_runs(client):
+    (example,) = examples(ROOT / "docs" / "guides" / "studies.md", "py")
+    names = {
+        "db": db,
+        "census": CENSUS.assign(unemployed=CENSUS["y"]),
+        "design": db.MultiStage("psu", 3, take=8, strata="stratum"),
+        "estimators": {"e": GREG},
+    }
+    exec(example.replace("tcp://SCHEDULER:8786", client.scheduler.address), names)
+    assert (names["fit"].table["mse"] > 0).any()
 
 
 def test_a_client_is_not_taken_for_an_executor(client):
