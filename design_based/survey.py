@@ -87,7 +87,7 @@ class Survey:
         vars(self).update(
             _table=table,
             _clusters=column_names(self.psu),
-            _areas=read_areas(table, column_names(self.area)),
+            _areas=read_areas(table, None if self.area is None else column_names(self.area)),
             _strata=(
                 Labels(np.zeros(len(table), dtype=np.intp), pd.Index(["the whole sample"]))
                 if self.strata is None

@@ -33,9 +33,9 @@ def read_labels(table: Table, columns: Sequence[str]) -> Labels:
     return Labels(codes, levels.to_flat_index())
 
 
-def read_areas(table: Table, columns: Sequence[str]) -> Labels:
+def read_areas(table: Table, columns: Sequence[str] | None) -> Labels:
     """Like `read_labels`, but without columns all rows lie in one area: the whole."""
-    if columns:
+    if columns is not None:
         return read_labels(table, columns)
     return Labels(np.zeros(len(table), dtype=np.intp), pd.Index([WHOLE]))
 

@@ -135,7 +135,7 @@ class HeldRows(Rows):
     @classmethod
     def read(cls, table: Table, roles: Roles, identical: bool) -> "HeldRows":
         """Check the rows, and keep those that have units."""
-        labels = read_areas(table, roles.area)
+        labels = read_areas(table, roles.area or None)
         codes, size = labels.codes, np.ones(len(table))
         if roles.size is not None:
             size = table.numbers(roles.size)
