@@ -2,6 +2,8 @@
 
 import os
 from contextlib import suppress
+from functools import partial
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -81,7 +83,7 @@ def test_replicate_methods_give_the_same_numbers(client, method):
 def test_the_manuals_example_runs(client):
     (example,) = examples(ROOT / "docs" / "guides" / "studies.md", "py")
     names = {
-        "db": db,
+        "db": SimpleNamespace(**vars(db) | {"study": partial(db.study, replicates=2)}),
         "census": CENSUS.assign(unemployed=CENSUS["y"]),
         "design": db.MultiStage("psu", 3, take=8, strata="stratum"),
         "estimators": {"e": GREG},
