@@ -118,7 +118,7 @@ def _environment(contender: Contender, cache: Path) -> dict[str, str]:
     Turning them off would be unfair: svy-sae reads its cache in warm calls too.
     """
     environment = os.environ | {"XDG_CACHE_HOME": str(cache)}
-    for name in ("JAX_COMPILATION_CACHE_DIR", "EBLUP_NO_CACHE"):
+    for name in ("JAX_COMPILATION_CACHE_DIR", "EBLUP_NO_CACHE", "EBLUP_CACHE_HOME"):
         environment.pop(name, None)
     if contender.runtime == "peer-python":
         environment["JAX_COMPILATION_CACHE_DIR"] = str(cache)

@@ -1,5 +1,6 @@
 import json
 import os
+import tempfile
 from pathlib import Path
 
 import matplotlib
@@ -7,7 +8,14 @@ import pandas as pd
 import pytest
 
 matplotlib.use("Agg")
-os.environ["EBLUP_NO_CACHE"] = "1"  # commands under test leave the home folder alone
+
+
+def pytest_configure(config):
+    """Workers and subprocesses share the kernels that any of them compiled, in a fresh folder."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["EBLUP_CACHE_HOME"] = folder.name
 
 
 class Reference:

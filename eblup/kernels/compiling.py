@@ -6,12 +6,13 @@ size of the arguments. It never follows what ran before, since it can change the
 
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from eblup.kernels.keeping import kept
 from eblup.kernels.settings import kernel_settings
 
 # None of these changes a formula, so a release of JAX that lacks one goes without.
@@ -41,7 +42,8 @@ class Compiled:
             with self._lock:
                 if (tree, shapes) not in self._ready:
                     options = self._options(sum(map(np.size, leaves)))
-                    self._ready[tree, shapes] = _compile(self.kernel, arguments, options)
+                    make = partial(_compile, arguments=arguments, options=options)
+                    self._ready[tree, shapes] = kept(self.kernel, f"{tree}{shapes}{options}", make)
             return self._ready[tree, shapes](*arguments)
 
     def _options(self, size: int) -> dict[str, Any]:

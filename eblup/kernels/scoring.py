@@ -73,15 +73,6 @@ def counted_terms(restricted: Array) -> Array:
     return jnp.array([1.0, restricted, 1.0])
 
 
-def gls_terms(cross: Array, padding: Array) -> tuple[Array, Array]:
-    """log|X'V⁻¹X| and y'Py from one Cholesky factor of `[X y]'V⁻¹[X y]`.
-
-    `padding` is 1 for the columns that are empty, and for y, so that an exact fit still factors.
-    """
-    pivots = jnp.diag(lax.linalg.cholesky(cross + jnp.diag(padding), symmetrize_input=False))
-    return 2 * jnp.log(pivots[:-1]).sum(), pivots[-1] ** 2 - padding[-1]
-
-
 def maximise(
     terms: Terms,
     data: Any,
@@ -193,6 +184,8 @@ def terms_at(terms: Terms, components: Components, data: Callable[[], Any]) -> A
 
 
 def _differentiate(terms: Terms, data: Any, theta: Array) -> _Point:
+    terms = jax.jit(terms)  # compiles nothing here: one flat program is quicker to differentiate
+
     def gradient(theta: Array) -> tuple[Array, tuple[Array, Array]]:
         slope, value = jax.jacfwd(lambda t: (terms(t, data),) * 2, has_aux=True)(theta)
         return slope, (value, slope)

@@ -14,8 +14,9 @@ from jax import lax
 from eblup.kernels import scoring
 from eblup.kernels.area_sums import along, cross_products, sum_of_logs, with_products
 from eblup.kernels.batching import Array, area_bucket, batched, column_slots, pad_areas
+from eblup.kernels.elimination import gls_terms
 from eblup.kernels.regression import Components, fitted, invert, quadratic_forms, weighted_cross
-from eblup.kernels.scoring import MAX_STEPS, Solution, counted_terms, gls_terms, maximise
+from eblup.kernels.scoring import MAX_STEPS, Solution, counted_terms, maximise
 
 _GRID = 32
 

@@ -16,8 +16,9 @@ import numpy as np
 
 from eblup.kernels.area_sums import along, cross_products, sum_of_logs, with_products
 from eblup.kernels.batching import Array, area_bucket, batched, column_slots, pad_areas
+from eblup.kernels.elimination import gls_terms
 from eblup.kernels.regression import Components, fitted, quadratic_forms, regress, weighted_cross
-from eblup.kernels.scoring import Solution, as_components, gls_terms, maximise, terms_at
+from eblup.kernels.scoring import Solution, as_components, maximise, terms_at
 from eblup.kernels.unit_statistics import Statistics, Within, residual_means, within_regression
 
 _GRID = 24

@@ -19,7 +19,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from eblup.kernels.compiling import compiled
-from eblup.kernels.scoring import Curved, Solution, climb, counted_terms, gls_terms
+from eblup.kernels.elimination import gls_terms
+from eblup.kernels.scoring import Curved, Solution, climb, counted_terms
 
 
 class Panel(NamedTuple):
