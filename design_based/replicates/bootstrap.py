@@ -1,12 +1,13 @@
 """Bootstraps of the sampling design."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 
 from design_based.errors import check_choice, check_count
 from design_based.inputs.labels import combine, read_labels
 from design_based.inputs.table import Array, column_names
+from design_based.psus import Psus
 from design_based.replicates.method import ReplicateMethod
 from design_based.replicates.scheme import Explicit, Multipliers, Scheme
 from design_based.running import settled_seed
@@ -18,7 +19,8 @@ from design_based.totals import Stack
 class Bootstrap(ReplicateMethod):
     """Draw m − 1 of each stratum's m PSUs with replacement and rescale (Rao and Wu 1988).
 
-    Each replicate is calibrated again and estimated again. The variance is about their mean.
+    Each replicate is calibrated again and estimated again. The variance is about their mean. If
+    `fpc` has a second stage, its units are drawn too, and scaled to add just what that stage does.
 
     Parameters
     ----------
@@ -55,11 +57,12 @@ class Bootstrap(ReplicateMethod):
     def _scheme(self, sample: Sample, stack: Stack) -> Scheme:
         seed = settled_seed(self.seed)
         if not self.two_stage:
-            return _RaoWu(stack, self.replicates, seed)
+            kind = _RaoWu if stack.psus.within is None else _RaoWuWithin
+            return kind(stack.psus, self.replicates, seed)
         ssu = np.arange(len(sample.area))
         if sample.survey.ssu is not None:
             ssu = read_labels(sample.table, column_names(sample.survey.ssu)).codes
-        return _TwoStage(stack, self.replicates, seed, ssu[stack.unit])
+        return _TwoStage(stack.psus, self.replicates, seed, ssu[stack.unit])
 
 
 class _Groups:
@@ -83,8 +86,8 @@ class _RaoWu(Scheme):
     about_mean = True
     name = "Rao-Wu"
 
-    def __init__(self, stack: Stack, replicates: int, seed: int) -> None:
-        self.psus, self.seed = stack.psus, seed
+    def __init__(self, psus: Psus, replicates: int, seed: int) -> None:
+        self.psus, self.seed = psus, seed
         self.block, self.blocks = self.psus.of_unit, len(self.psus.stratum)
         self.strata = _Groups(self.psus.stratum, len(self.psus.fraction))
         self.coefficients, self.df = np.full(replicates, 1 / (replicates - 1)), replicates - 1
@@ -106,12 +109,33 @@ class _RaoWu(Scheme):
         return 1 + np.sqrt(1 - f) * (scaled - 1), frequencies
 
 
+class _RaoWuWithin(_RaoWu):
+    """The PSU's multiplier times the SSU's, so that no weight is negative."""
+
+    def __init__(self, psus: Psus, replicates: int, seed: int) -> None:
+        super().__init__(psus, replicates, seed)
+        assert psus.within is not None
+        # The first factor's mean square multiplies the variance of the second.
+        varies = (psus.count > 1) | (psus.lonely_psu == "centre")
+        square = (1 + varies * (1 - psus.fraction))[psus.stratum]
+        within = replace(psus.within, fraction=1 - (1 - psus.within.fraction) / square)
+        self.second = _RaoWu(within, replicates, seed)
+        self.block, self.blocks = self.second.block, self.second.blocks
+
+    def _draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        (weights, times), (own, own_times) = super()._draw(rng), self.second._draw(rng)
+        psu = self.second.psus.stratum
+        # Frequencies take no correction, so those of the PSUs already vary as both stages do.
+        certain = self.psus.fraction[self.psus.stratum] == 1
+        return weights[psu] * own, np.where(certain[psu], own_times, times[psu])
+
+
 class _TwoStage(_RaoWu):
     name = "two-stage"
     follows_fpc = False
 
-    def __init__(self, stack: Stack, replicates: int, seed: int, ssu: Array) -> None:
-        super().__init__(stack, replicates, seed)
+    def __init__(self, psus: Psus, replicates: int, seed: int, ssu: Array) -> None:
+        super().__init__(psus, replicates, seed)
         self.block, example = combine(self.psus.of_unit, ssu)
         self.within, self.blocks = _Groups(self.psus.of_unit[example], self.blocks), len(example)
 

@@ -7,6 +7,7 @@ import numpy as np
 from design_based.errors import check_count
 from design_based.inputs.labels import combine
 from design_based.inputs.table import Array
+from design_based.psus import Psus
 from design_based.replicates.method import ReplicateMethod
 from design_based.replicates.scheme import BlockTotals, Multipliers, Scheme
 from design_based.sample import Sample
@@ -18,7 +19,8 @@ class Jackknife(ReplicateMethod):
     """Drop a PSU, scale its stratum by m/(m − 1), calibrate again and estimate again.
 
     The variance is `Σ_h (1 − f_h)(m_h − 1)/m_h Σ_j (θ_hj − θ)²`, about the full-sample estimate,
-    as R `survey` gives it with `type="JKn", mse=TRUE`.
+    as R `survey` gives it with `type="JKn", mse=TRUE`. If `fpc` has a second stage, its
+    units are then dropped in the same way within their PSUs, which adds the variance there.
 
     Parameters
     ----------
@@ -50,32 +52,36 @@ class Jackknife(ReplicateMethod):
             check_count("groups", self.groups, 2)
 
     def _design(self, stack: Stack) -> Stack:
-        psus = super()._design(stack).psus
+        psus = self._grouped(super()._design(stack).psus)
+        return stack if self.groups is None else replace(stack, design=lambda: psus)
+
+    def _second_stage(self, stack: Stack) -> Scheme | None:
+        within = stack.psus.within
+        return within and _DeleteOne(self._grouped(within), "jackknife within PSUs")
+
+    def _grouped(self, psus: Psus) -> Psus:
         if self.groups is None:
-            return stack
+            return psus
         lots = np.random.default_rng(self.seed).random(len(psus.stratum))
         rank = np.empty(len(lots), dtype=np.intp)
         rank[np.lexsort((lots, psus.stratum))] = np.arange(len(lots))
         group, example = combine(psus.stratum, rank % self.groups)
-        grouped = replace(
+        return replace(
             psus,
             of_unit=group[psus.of_unit],
             stratum=psus.stratum[example],
             members=np.bincount(group),
         )
-        return replace(stack, design=lambda: grouped)
 
     def _scheme(self, sample: Sample, stack: Stack) -> Scheme:
-        return _DeleteOne(
-            stack, "jackknife" if self.groups is None else f"grouped jackknife (seed {self.seed})"
-        )
+        name = "jackknife" if self.groups is None else f"grouped jackknife (seed {self.seed})"
+        return _DeleteOne(stack.psus, name)
 
 
 class _DeleteOne(Scheme):
     stratum: Array
 
-    def __init__(self, stack: Stack, name: str) -> None:
-        psus = stack.psus
+    def __init__(self, psus: Psus, name: str) -> None:
         self.block, self.stratum, self.blocks = psus.of_unit, psus.stratum, len(psus.stratum)
         members = np.ones(self.blocks) if psus.members is None else psus.members
         m, f = np.bincount(self.stratum, members)[self.stratum], psus.fraction[self.stratum]

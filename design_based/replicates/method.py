@@ -50,6 +50,10 @@ class ReplicateMethod(ErrorMethod):
     def _scheme(self, sample: Sample, stack: Stack) -> Scheme:
         """The replicates of one sample."""
 
+    def _second_stage(self, stack: Stack) -> Scheme | None:
+        """Further replicates, if the first leave out the variance within PSUs."""
+        return None
+
     def _design(self, stack: Stack) -> Stack:
         """The sample with the PSUs that the method can tell apart."""
         stack.psus.check()
@@ -62,30 +66,31 @@ class ReplicateMethod(ErrorMethod):
             )
         design = self._design(stack)
         scheme, evaluation = self._scheme(sample, design), plan(stack)
-        if len(scheme.coefficients) == 0:
+        schemes = [s for s in (scheme, self._second_stage(stack)) if s and len(s.coefficients)]
+        if not schemes:
             raise InputError(
                 "No stratum has two PSUs that were left to chance, so there are no replicates. "
                 "Check psu= and fpc=, or use lonely_psu='collapse'."
             )
-        variance, failed, wholly = self._spread(
-            plan, Replicator(stack, scheme), evaluation.estimate
-        )
+        spreads = [self._spread(plan, Replicator(stack, s), evaluation.estimate) for s in schemes]
+        variance, failed, wholly = (np.sum(part, axis=0) for part in zip(*spreads, strict=True))
         support = Support.of(sample, plan.used, design)
-        if design.psus.lonely_psu == "average":
-            variance = variance * support.inflation(evaluation.own)
-        error = screened(variance, scheme.description, plan, stack, support)
+        if design.psus.lonely_psu == "average" and schemes[0] is scheme:
+            variance = variance + spreads[0][0] * (support.inflation(evaluation.own) - 1)
+        error = screened(variance, "; ".join(s.description for s in schemes), plan, stack, support)
 
         # An area with one PSU vanishes from a replicate, which its own flag already says.
         counted = np.isfinite(evaluation.estimate) & ~error.flags["one_psu"]
         flags = error.flags | {"failed_replicates": counted & (failed > 0)}
         flags["undefined_variance"] = flags["undefined_variance"] & (failed == 0)
         note = (
-            f"{wholly:,} of {len(scheme.coefficients):,} replicates gave no estimate at all: their "
-            "weights could not be calibrated, or a fit failed. Small categories often cause it."
+            f"{wholly:,} of {sum(len(s.coefficients) for s in schemes):,} replicates gave no "
+            "estimate at all: their weights could not be calibrated, or a fit failed. Small "
+            "categories often cause it."
         )
         notes = [note] if wholly else []
         if scheme.follows_fpc and sample.checked:
-            notes += fraction_notes(sample.survey) + _second_stage_notes(stack)
+            notes += fraction_notes(sample.survey)
         # The flag that a model sets when it borrows a sampling variance would silence the warning.
         silenced = (error.flags["one_psu"] & evaluation.flags.get("borrowed_variance", False))[0]
         if silenced.any():
@@ -124,18 +129,6 @@ class ReplicateMethod(ErrorMethod):
         noise = (1e-13 * full) ** 2 * scheme.coefficients.sum()
         variance = np.where(failed > count / 2, np.nan, np.where(variance <= noise, 0.0, variance))
         return variance, failed.astype(np.int64), wholly
-
-
-def _second_stage_notes(stack: Stack) -> list[str]:
-    """Replicates of PSUs miss the share f₁ of the variance within them."""
-    within = stack.psus.within
-    if within is None or within.fraction.min() > 0.9:
-        return []
-    return [
-        "These replicates take the first stage's correction, but leave out what the second stage "
-        "adds, so the variance is too small. Use mse='analytic', which counts both, or give the "
-        "Survey weights= and no fpc=, which errs on the large side."
-    ]
 
 
 def _estimates(plan: Plan, replicator: Replicator, areas: int, span: range) -> Array:

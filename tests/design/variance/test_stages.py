@@ -54,11 +54,35 @@ def test_a_lonely_ssu_needs_a_choice():
     assert (centred > total(SURVEYS["lonely"]).table["se"]).all()
 
 
-def test_replicates_say_that_they_miss_the_second_stage():
-    assert "leave out what the second stage adds" in total(PAIRS, mse=db.Jackknife()).warnings[0]
-    uncorrected = total(survey_of(ROWS.assign(w=PAIRS.final_weights)), mse=db.Jackknife())
-    assert uncorrected.warnings == ()
-    assert uncorrected.table["mse"].sum() > total(PAIRS).table["mse"].sum()
+CERTAIN = survey_of(ROWS, **TWO | {"fpc": [1, "pairs"]})
+REPLICATED = [PAIRS, SURVEYS["rows"], SURVEYS["lonely"], CERTAIN]
+
+
+@pytest.mark.parametrize("survey", [*REPLICATED, survey_of(LONELY, **TWO, lonely_psu="centre")])
+def test_the_jackknife_of_a_total_counts_both_stages_as_taylor_does(survey):
+    found = total(survey, mse=db.Jackknife())
+    assert "jackknife within PSUs" in found.mse_method
+    assert_allclose(found.table["mse"], total(survey).table["mse"], rtol=1e-9)
+
+
+@pytest.mark.parametrize("survey", REPLICATED)
+def test_the_bootstrap_counts_both_stages(survey):
+    found = total(survey, mse=db.Bootstrap(2000, seed=1)).table["mse"] / total(survey).table["mse"]
+    assert found.mean() == pytest.approx(1, abs=0.05)
+
+
+def test_a_grouped_jackknife_groups_the_second_stage_too():
+    survey = survey_of(ROWS, weights=None, fpc=[1, "rows"])
+    fits = [total(survey, mse=db.Jackknife(4, seed=seed)) for seed in range(10)]
+    assert fits[0].mse_method == "jackknife within PSUs, 92 replicates"
+    found = np.mean([fit.table["mse"] for fit in fits], axis=0) / total(survey).table["mse"]
+    assert found.mean() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("mse", [db.Jackknife(), db.Bootstrap(300, seed=1)])
+def test_an_unweighted_model_varies_within_psus_that_were_all_taken(mse):
+    found = fit_quietly(eblup.NestedError("y ~ z"), CERTAIN, POPULATION, mse=mse)
+    assert (found.table["se"] > 0).all()
 
 
 def test_replicates_of_a_model_carry_the_second_stage():
