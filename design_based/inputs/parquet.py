@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from design_based.errors import listing
 from design_based.inputs.dates import plain_times
 
 
@@ -123,6 +124,17 @@ class ParquetColumns:
             )
         numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind)
         return numeric and bool((self._facts[name].get("metadata") or {}).get("ordered"))
+
+
+def order_notes(name: str, source: object, levels: list[Any]) -> list[str]:
+    """A warning about an ordered category of numbers, whose order the file has lost."""
+    if len(levels) < 2 or not isinstance(levels[0], int | float):
+        return []
+    return [
+        f"Column {name!r} of {source} is an ordered category of numbers, whose order Parquet does "
+        f"not store. It was taken to ascend: {listing(levels)}. Save the levels as text to keep "
+        "their order."
+    ]
 
 
 def common_levels(arrays: Iterable[Any]) -> tuple[list[Any], bool]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from design_based.errors import InputError, listing
+from design_based.errors import InputError, listing, warn
 from design_based.inputs.table import Table
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class ParquetRows:
 
     def _dtype(self, name: str) -> pd.CategoricalDtype:
         """The levels of a column in all the files, so that every batch has the same."""
-        from design_based.inputs.parquet import common_levels
+        from design_based.inputs.parquet import common_levels, order_notes
 
         def arrays() -> Iterator[Any]:
             for file in self.files:
@@ -109,6 +109,7 @@ class ParquetRows:
         if name not in self._dtypes:
             levels, agreed = common_levels(arrays())
             ordered = agreed and name in self._ordered
+            warn(order_notes(name, self.name, levels) if ordered else [])
             self._dtypes[name] = pd.CategoricalDtype(levels if ordered else sorted(levels), ordered)
         return self._dtypes[name]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from design_based.inputs.parquet import ParquetColumns, common_levels
+from design_based.inputs.parquet import ParquetColumns, common_levels, order_notes
 from design_based.inputs.table import Array
 from eblup.files.header import Header, tidy
 from eblup.files.limits import check_bytes, check_cells
@@ -69,6 +69,7 @@ class ParquetFile(TableFile):
             known = pa.array(levels, getattr(values.type, "value_type", values.type))
             places = pc.index_in(values.cast(known.type), known).combine_chunks()
             ordered = agreed and name in self._file.ordered
+            self.notes += order_notes(name, self.path, levels) if ordered else []
             return StoredColumn.of(pa.DictionaryArray.from_arrays(places, known, ordered=ordered))
         cells = StoredColumn.of(values.combine_chunks())
         return cells and replace(cells, timed=self._file.holds_times(name))

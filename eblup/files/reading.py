@@ -23,8 +23,9 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file, as the commands do.
 
-    A column is numeric if all its cells are numbers and none has a leading zero. The columns that
-    `area` names are always text, and the first of them tells the header from a title.
+    A column is numeric if all its cells are numbers and none has a leading zero, and boolean if
+    all are true or false. The columns that `area` names are always text, and the first of them
+    tells the header from a title.
 
     The other options settle what a file leaves open: the `sheet` of a workbook or the table of
     an .rda or .xpt file, by name or counted from 1; the `encoding` of text that is not Unicode;
@@ -64,12 +65,16 @@ def read_table(
         raise InputError(f"{path} has no named columns.")
     with within_memory(path):
         table = file.read(kinds).reset_index(drop=True)
-        table = table.astype({name: np.int64 for name, values in table.items() if _whole(values)})
+        table = table.astype({name: kind for name in table if (kind := _plainer(table[name]))})
     if unnamed := [i + 1 for i, name in enumerate(names) if not name and any(names[i:])]:
         file.notes.append(f"Left out what has no name in {path}: column {listing(unnamed)}.")
     warn(file.notes)
     return table
 
 
-def _whole(values: pd.Series) -> bool:
-    return values.dtype.kind == "f" and bool(((values % 1 == 0) & (values.abs() < 2**53)).all())
+def _plainer(values: pd.Series) -> type | None:
+    """The type that a column can take because it has no fractions or no gaps."""
+    if values.dtype.kind == "b":
+        return None if values.hasnans else bool
+    whole = values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all()
+    return np.int64 if whole else None

@@ -150,7 +150,7 @@ class TableFile(ABC):
                 values[name] = stored
             else:
                 values[name] = column
-            if kind is Kind.COVARIATE and cells.is_logical():
+            if kind in (Kind.COVARIATE, Kind.ANY) and cells.is_logical():
                 logicals.append(name)
         parsed = read_numbers(written, self.header.separator, self.options.decimal, self.notes)
         for name, numbers in parsed.items():

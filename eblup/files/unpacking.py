@@ -6,16 +6,17 @@ import io
 import lzma
 import re
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from design_based.errors import InputError
-from eblup.files import limits
+from eblup.files import limits, packed_sizes
 
-_PACKINGS: dict[str, tuple[bytes, Any]] = {
-    "gzip": (rb"\x1f\x8b", gzip.open),
-    "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open),
-    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+_PACKINGS: dict[str, tuple[bytes, Any, Callable[[Any], int]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open, packed_sizes.of_gzip),
+    "bzip2": (rb"BZh[1-9]1AY&SY", bz2.open, packed_sizes.of_bzip2),
+    "xz": (rb"\xfd7zXZ\x00", lzma.open, packed_sizes.of_xz),
 }
 _PIECE = 2**18
 # More than this is measured before it is kept, so that refusing a file takes little memory.
@@ -34,25 +35,27 @@ def read_bytes(path: Path) -> bytes:
             file = opened if path.is_file() else _copy(opened, path, "")  # a pipe cannot go back
             start = file.read(16)
             file.seek(0)
-            packing = next((n for n, (mark, _) in _PACKINGS.items() if re.match(mark, start)), None)
+            packing = next(
+                (n for n, (mark, *_) in _PACKINGS.items() if re.match(mark, start)), None
+            )
             return file.read() if packing is None else _unpacked(file, packing, path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
 def _unpacked(file: Any, packing: str, path: Path) -> bytes:
-    packed = file.seek(0, 2)
-    file.seek(max(packed - 4, 0))
-    stated = int.from_bytes(file.read(4), "little") if packing == "gzip" else 0
-    file.seek(0)
+    _, opener, stated_size = _PACKINGS[packing]
     try:
-        with _PACKINGS[packing][1](file) as content:
+        with opener(file) as content:
             start = content.read(min(_KEPT_UNMEASURED, limits.MOST_BYTES + 1))
             size = len(start)
             if size == _KEPT_UNMEASURED:
-                # gzip ends with its size, less any multiple of 4 GiB. A file cut short ends with
-                # anything, so the size is believed only as far as the start bears it out.
-                limits.check_bytes(min(stated, 2 * size * packed // file.tell()), path, " unpacked")
+                # A file that was cut short ends with anything, so what it states is believed
+                # only as far as the start bears it out.
+                done, packed = file.tell(), file.seek(0, 2)
+                if 2 * size * packed // done > limits.MOST_BYTES:
+                    limits.check_bytes(stated_size(file), path, " unpacked")
+                file.seek(done)
             while True:
                 limits.check_bytes(size, path, " unpacked")
                 if not (piece := content.read(_PIECE)):

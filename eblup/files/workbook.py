@@ -2,6 +2,7 @@
 
 import io
 from bisect import bisect_left, bisect_right
+from contextlib import suppress
 from functools import cache
 from itertools import dropwhile, islice
 from pathlib import Path
@@ -13,6 +14,7 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, Shee
 
 from design_based.errors import listing
 from design_based.inputs.table import Array
+from eblup.files import limits
 from eblup.files.header import LINES_SEARCHED, Header, choose_header, choose_part, tidy
 from eblup.files.rows import gather_rows
 from eblup.files.sheet_markup import UNCALCULATED, Place, SheetMarkup, masked
@@ -20,6 +22,8 @@ from eblup.files.table_file import Options, StoredColumn, TableFile, reading_as
 from eblup.files.workbook_parts import WorkbookParts
 
 _CALCULATE = "Open the workbook in Excel, or recalculate it in LibreOffice, and save it."
+_SHARING_CELL = b"\xfd\x00\x0a\x00"  # how the record LabelSst starts
+_LONGEST_TEXT = 2**16
 
 
 class _Sheet(NamedTuple):
@@ -39,6 +43,8 @@ class WorkbookFile(TableFile):
         super().__init__(path, options)
         with reading_as("an Excel workbook", path, "Save it again as .xlsx, with no password."):
             parts = WorkbookParts(data, path) if data.startswith(b"PK") else None
+            if parts is None:
+                _check_shared_text(data, path)
             book = _book(data, parts)
             load = cache(lambda name: _load(book, parts, name, path))
             sheets = [
@@ -108,7 +114,7 @@ class WorkbookFile(TableFile):
             pa.array(text, pa.large_string()) if any(text) else None,
             pa.array(numbers, pa.float64()),
             fault=next(faults, None),
-            logical=all(isinstance(cell, bool) or cell == "" for cell in cells),
+            logical={type(cell) for cell in cells if cell != ""} == {bool},
         )
 
     def _places(self, j: int, rows: list[int]) -> list[Place]:
@@ -126,6 +132,26 @@ class WorkbookFile(TableFile):
                 "unmerge them and share it out."
             )
         return places
+
+
+def _check_shared_text(data: bytes, path: Path) -> None:
+    """calamine loads all of an .xls file at once, and copies a shared string to each of its cells.
+
+    xlrd does not copy, but is slow, so it is asked only if such cells could pass the limit.
+    """
+    # Twice those found allows for the records that the container has split.
+    if 2 * data.count(_SHARING_CELL) * _LONGEST_TEXT <= limits.MOST_BYTES:
+        return
+    import xlrd
+
+    size, options = 0, {"on_demand": True, "ragged_rows": True, "logfile": io.StringIO()}
+    # Whether the file can be read at all is for calamine to say.
+    with suppress(Exception), xlrd.open_workbook(file_contents=data, **options) as book:
+        for number, sheet in enumerate(book):
+            for row in map(sheet.row_values, range(sheet.nrows)):
+                size += sum(len(cell) for cell in row if isinstance(cell, str))
+            book.unload_sheet(number)
+    limits.check_bytes(size, path, " unpacked")
 
 
 def _book(data: bytes, parts: WorkbookParts | None) -> CalamineWorkbook:

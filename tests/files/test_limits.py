@@ -1,4 +1,8 @@
+import bz2
 import gzip
+import io
+import lzma
+import shutil
 import tracemalloc
 from pathlib import Path
 
@@ -10,7 +14,7 @@ import pytest
 
 import design_based as db
 from eblup import read_table
-from eblup.files import limits, unpacking
+from eblup.files import limits, packed_sizes, unpacking
 from eblup.files.table_file import Kind
 from tests.files.formats import save
 from tests.files.reading import DATA, column
@@ -26,6 +30,7 @@ STORED_ONCE = {
         pa.table(REPEATED).cast(pa.schema({"area": pa.binary(2000), "y": pa.float64()})), path
     ),
     "shared strings": lambda path: REPEATED.to_excel(path, index=False, engine="xlsxwriter"),
+    "shared strings of xls": lambda path: shutil.copy(DATA / "repeated.xls.gz", path),
     "strL": lambda path: REPEATED.to_stata(path, version=118, convert_strl=["area"]),
     "zsav": lambda path: pyreadstat.write_sav(REPEATED, path, compress=True),
 }
@@ -36,6 +41,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore:.*old .xls format")
 @pytest.mark.parametrize("how", STORED_ONCE)
 def test_text_that_is_stored_once_counts_for_every_row(how, monkeypatch):
     STORED_ONCE[how](path := Path("t.xlsx"))
@@ -44,7 +50,7 @@ def test_text_that_is_stored_once_counts_for_every_row(how, monkeypatch):
     assert path.stat().st_size < 100_000
     with pytest.raises(db.InputError, match="limit of .* unpacked"):
         read_table(path)
-    if how != "shared strings":  # a sheet is loaded whole
+    if not how.startswith("shared strings"):  # a sheet is loaded whole
         assert column(path, "y", Kind.NUMBER)[0] == [1] * 500
 
 
@@ -68,6 +74,30 @@ def test_a_packed_file_is_measured_before_it_is_kept(monkeypatch, members):
         assert tracemalloc.get_traced_memory()[1] < len(content) / 4
     finally:
         tracemalloc.stop()
+
+
+PACKERS = {
+    "bzip2": (lambda content: bz2.compress(content, 1), packed_sizes.of_bzip2),
+    "xz": (lambda content: lzma.compress(content, preset=0), packed_sizes.of_xz),
+}
+NUMBERS = b"".join(b"%d\n" % (i * i) for i in range(100_000))
+
+
+@pytest.mark.parametrize(("pack", "stated"), PACKERS.values(), ids=PACKERS)
+def test_a_file_is_refused_by_the_size_that_it_states(monkeypatch, pack, stated):
+    packed = pack(NUMBERS)
+    assert 0.7 * len(NUMBERS) < stated(io.BytesIO(packed)) <= len(NUMBERS)
+    assert stated(io.BytesIO(pack(b"a,1\n") * 500)) <= 2000
+    Path("t").write_bytes(packed)
+    monkeypatch.setattr(unpacking, "_KEPT_UNMEASURED", 200_000)
+    monkeypatch.setattr(limits, "MOST_BYTES", len(NUMBERS))
+    assert unpacking.read_bytes(Path("t")) == NUMBERS
+    # Unpacking as far as the limit would meet the damage first.
+    middle = len(packed) // 2
+    Path("t").write_bytes(packed[:middle] + bytes(100) + packed[middle + 100 :])
+    monkeypatch.setattr(limits, "MOST_BYTES", int(0.7 * len(NUMBERS)))
+    with pytest.raises(db.InputError, match="limit of .* unpacked"):
+        read_table("t")
 
 
 def test_the_end_of_a_gzip_file_that_was_cut_short_is_not_taken_for_its_size(monkeypatch):

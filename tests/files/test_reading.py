@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pyreadstat
 import pytest
+import rdata
 
 import design_based as db
 from eblup.files import limits
@@ -74,7 +75,7 @@ def test_the_header_is_found_without_a_name(content):
         ("area,2019,2020\na,NA,1", {"area": ["a"], "2019": [np.nan], "2020": [1]}),
         ("x\n0,5\n1,25", {"x": [0.5, 1.25]}),
         ("a;b\n0,5;1\n1,25;2", {"a": [0.5, 1.25], "b": [1, 2]}),
-        ("id,ok\n12345678901234567,TRUE", {"id": ["12345678901234567"], "ok": [1]}),
+        ("id,ok\n12345678901234567,TRUE", {"id": ["12345678901234567"], "ok": [True]}),
         ("age,day\n15-24,01.02.2024", {"age": ["15-24"], "day": ["01.02.2024"]}),
     ],
 )
@@ -110,7 +111,7 @@ def test_files_of_other_programs(name):
 def test_the_column_types_of_r():
     table, notes = noted(DATA / "kinds.rds")
     expected = PLAIN.assign(
-        truth=[1, np.nan, 0],
+        truth=pd.array([True, None, False], dtype="boolean"),
         town=["Évora", None, "São João"],
         size=pd.Categorical(["small", None, "large"], ["small", "large"]),
         code=pd.Categorical(["10", "5", "20"]),
@@ -249,3 +250,17 @@ def test_the_number_of_cells_is_limited(ending, monkeypatch):
 def test_a_compact_r_sequence_is_not_expanded_past_the_limit():
     with pytest.raises(db.InputError, match="2,000,000,000 rows"):
         read_table(DATA / "huge.rds")
+
+
+@pytest.mark.parametrize("ending", ["csv", "xlsx", "parquet", "rds"])
+def test_truth_values_stay_truth_values(tmp_path, ending):
+    gappy = pd.array([True, None, False], dtype="boolean")
+    table = pd.DataFrame({"urban": [True, False, True], "gappy": gappy, "one": [1, 0, 1]})
+    path = tmp_path / f"t.{ending}"
+    if ending == "rds":
+        rdata.write_rds(path, table)
+    else:
+        save(table.assign(empty=None), path)
+    found = read_table(path)
+    pd.testing.assert_frame_equal(found[table.columns], table)
+    assert found.select_dtypes(["bool", "boolean"]).shape[1] == 2

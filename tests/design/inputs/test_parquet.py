@@ -66,6 +66,16 @@ def test_an_order_that_the_files_do_not_show_is_not_made_up(tmp_path):
     assert not stream(tmp_path)["school"].cat.ordered
 
 
+@pytest.mark.parametrize("read", [stream, eblup.read_table])
+def test_an_order_of_numbers_is_said_to_be_assumed_and_is_kept_as_text(tmp_path, read):
+    table = pd.DataFrame({"grade": pd.Categorical([1, 3, 2], [3, 2, 1], ordered=True)})
+    table.to_parquet(tmp_path / "t")
+    with pytest.warns(db.EstimationWarning, match="taken to ascend: 1, 2, 3. Save .* as text"):
+        assert read(tmp_path / "t")["grade"].cat.codes.tolist() == [0, 2, 1]
+    table["grade"].cat.rename_categories(str).to_frame().to_parquet(tmp_path / "t")
+    assert (read(tmp_path / "t")["grade"] > "2").tolist() == [True, False, False]
+
+
 def test_a_column_of_128_bits_spares_the_others(tmp_path):
     wide = pl.Series([1, 2**100], dtype=pl.Int128)
     day = pl.Series(TABLE["day"][:2].dt.tz_convert("Europe/Berlin"))

@@ -1,5 +1,6 @@
 # Writes the synthetic files of this folder. Run it here: Rscript make.R
 # plain.xls.gz holds the table `plain` too. It was written cell by cell with the Python package xlwt.
+# So was repeated.xls.gz, the table REPEATED of test_limits.py.
 library(haven)
 
 plain <- data.frame(area = c("01", "02", "10"), count = c(1L, NA, 3L), rate = c(0.5, NA, 1.25))
