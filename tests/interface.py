@@ -20,7 +20,7 @@ from eblup.cli.commands import app
 
 RECORD = Path(__file__).with_suffix(".txt")
 # Users get these from the library, and never call their constructors.
-RESULTS = (db.Estimates, db.Comparison, db.Study, eblup.Diagnostics, BaseException)
+RESULTS = (db.Estimates, db.Comparison, db.Study, db.Subgroups, eblup.Diagnostics, BaseException)
 # Users make these and pass them on, and never call their methods.
 OPAQUE = (ErrorMethod, Design, db.Plan, BaseException)
 # What the documentation of `Estimator.plan` offers.

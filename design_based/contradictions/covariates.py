@@ -39,21 +39,8 @@ def check_covariates(
     """
     if not sample.checked:
         return
-    used, count = np.flatnonzero(outcome.used), len(covariates.units)
-    suspects, means = list(range(len(covariates.names))), covariates.means
-    if sample.unsampled_only:
-        rest, area = sample.sizes()[:, None], sample.area[used]
-        own = np.column_stack([np.bincount(area, x, len(means)) for x in covariates.units.T])
-        means = (rest * means + own) / (rest + sample.count(outcome.used)[:, None])
-    if count > 2 * _SCREENED:
-        some = np.sort(np.random.default_rng(0).integers(count, size=_SCREENED))
-        few = _Units(sample, used[some], covariates.units[some], means, census)
-        suspects = [j for j in suspects if few.fault(j, risk=0.01)]
-    if not suspects:
-        return
-    units = _Units(sample, used, covariates.units, means, census)
-    faults = {j: fault for j in suspects if (fault := units.fault(j, _RISK))}
-    if not faults:
+    used = np.flatnonzero(outcome.used)
+    if not (faults := _faults(sample, used, covariates.units, covariates.means, census)):
         return
     y, length = outcome.values[used], np.linalg.norm(covariates.units, axis=0)
     y = y if sample.cell_sizes is None else y / sample.cell_sizes[used]
@@ -65,6 +52,34 @@ def check_covariates(
         names = [covariates.names[j] for j in felt]
         others = f" The tables also differ in {listing(names[1:])}." if names[1:] else ""
         sample.notes.append(f"The covariate {names[0]!r} {faults[felt[0]][1]}{others}")
+
+
+def check_column(
+    sample: "Sample", outcome: "Outcome", subject: str, values: Array, means: Array
+) -> None:
+    """The same for a column that is no covariate, but is read from both tables all the same."""
+    if sample.checked:
+        faults = _faults(sample, np.flatnonzero(outcome.used), values[:, None], means[:, None])
+        sample.notes += [f"{subject} {said}" for _, said in faults.values()]
+
+
+def _faults(
+    sample: "Sample", used: Array, x: Array, means: Array, census: Array | None = None
+) -> dict[int, tuple[float, str]]:
+    """What is wrong with each column of x that has a fault."""
+    suspects = list(range(x.shape[1]))
+    if sample.unsampled_only:
+        rest, area = sample.sizes()[:, None], sample.area[used]
+        own = np.column_stack([np.bincount(area, column, len(means)) for column in x.T])
+        means = (rest * means + own) / (rest + np.bincount(area, minlength=len(means))[:, None])
+    if len(x) > 2 * _SCREENED:
+        some = np.sort(np.random.default_rng(0).integers(len(x), size=_SCREENED))
+        few = _Units(sample, used[some], x[some], means, census)
+        suspects = [j for j in suspects if few.fault(j, risk=0.01)]
+    if not suspects:
+        return {}
+    units = _Units(sample, used, x, means, census)
+    return {j: fault for j in suspects if (fault := units.fault(j, _RISK))}
 
 
 # How far off the population's values are, and the rest of a sentence about the covariate.

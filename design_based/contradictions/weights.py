@@ -1,6 +1,6 @@
 """Weights that contradict the population's sizes, or a model that ignores them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -82,12 +82,18 @@ def check_weight_sums(sample: Sample, plan: Plan | None, sizes: Array | None) ->
 
 
 def check_ignored_weights(
-    sample: Sample, outcome: Outcome, residuals: Callable[[], Array], remedy: str = USE_PSEUDO
+    sample: Sample,
+    outcome: Outcome,
+    residuals: Callable[[], Array],
+    remedy: str = USE_PSEUDO,
+    *,
+    x: Array | None = None,
 ) -> None:
     """Note weights that are related to the residuals of a model that did not use them.
 
     `residuals` gives each used unit's outcome less its fitted value, area effect included. It is
     called only if the weights differ. Their weighted mean is the bias of the model's overall mean.
+    The model's covariates `x` make the test more powerful.
     """
     weights = sample.survey._weights
     if weights is None or not sample.checked:
@@ -100,8 +106,9 @@ def check_ignored_weights(
     bias, spread = terms.sum(), np.sqrt(np.abs(terms * errors).sum())
     if not abs(bias) > _BIAS * spread:
         return
-    terms -= errors / len(errors)
-    if abs(terms.sum()) > margin(terms, sample.survey._nesting[0][outcome.used], _RISK):
+    psu = sample.survey._nesting[0][outcome.used]
+    tested = (np.sign(bias) * errors * contrast for contrast in _contrasts(shares, x))
+    if any(terms.sum() > margin(terms, psu, _RISK) for terms in tested):
         side = "low" if bias > 0 else "high"
         sample.notes.append(
             f"This model ignores the weights, but they are informative: units whose "
@@ -110,6 +117,22 @@ def check_ignored_weights(
             f"and the MSE does not count that. {remedy}, or add the variables that set the "
             "weights as covariates."
         )
+
+
+def _contrasts(shares: Array, x: Array | None) -> Iterator[Array]:
+    """What the residuals are tested against: the weights, and their logs less what x explains.
+
+    A few large weights drown the first in noise, and so does a part that follows the covariates.
+    """
+    yield shares - shares.mean()
+    logs = np.log(np.abs(shares))
+    logs -= logs.mean()
+    if x is not None:
+        x = x - x.mean(axis=0)
+        x /= np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+        logs -= x @ np.linalg.lstsq(x, logs)[0]
+    if np.ptp(logs) > 1e-9:
+        yield logs
 
 
 def _is_beyond_chance(sample: Sample, weights: Array, factor: float) -> bool:

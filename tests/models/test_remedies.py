@@ -140,3 +140,47 @@ def test_an_outcome_that_a_transform_cannot_take_fits_as_advised():
     with pytest.raises(db.InputError, match="effective_n="):
         from_areas(arcsin, table)
     assert has_errors(from_areas(arcsin, table, effective_n="n"))
+
+
+def test_multilevel_fits_where_the_arcsin_regression_leaves_its_scale():
+    rng, area = np.random.default_rng(0), np.repeat(np.arange(20), 2000)
+    x = np.append(np.linspace(0, 2, 19), 6)
+    chance = 1 / (1 + np.exp(0.3 + 0.8 * x + 0.1 * rng.normal(size=20)))
+    census = pd.DataFrame(
+        {"area": area, "x": x[area], "y": 1 * (rng.random(40_000) < chance[area])}
+    )
+    given = db.Survey(census[:38_000:8], area="area"), db.Population(census, area="area")
+    said = fit_quietly(eblup.FayHerriot("y ~ x", "moments", "arcsin"), *given).warnings
+    assert any("flag beyond_scale" in w and "Multilevel with family='binomial'" in w for w in said)
+    row = fit_quietly(eblup.Multilevel("y ~ x", "binomial"), *given).table.iloc[-1]
+    assert row["flag"] == "no_sample"
+    assert 0 < row["lower"] < census["y"][38_000:].mean() < row["upper"] < 0.03
+
+
+@pytest.mark.parametrize(("name", "p", "n"), [("arcsin", 0.05, 20), ("log", 0.15, 60)])
+def test_benchmarking_takes_out_the_bias_of_a_transform(name, p, n):
+    rng = np.random.default_rng(0)
+    true = p * rng.gamma(16, 1 / 16, 200)
+    y = np.maximum(rng.binomial(n, true), name == "log") / n
+    table = pd.DataFrame({"area": range(200), "y": y, "n": n, "v": y * (1 - y) / n, "N": 10**5})
+    spread = {"effective_n": "n"} if name == "arcsin" else {"variance": "v"}
+    fit = from_areas(eblup.FayHerriot("y ~ 1", "moments", name), table, size="N", **spread)
+    said = next(said for said in fit.warnings if "benchmark the result" in said)
+    method = "difference" if "method='difference'" in said else "ratio"
+    with db.errors.filtered("ignore", db.EstimationWarning):
+        moved = eblup.benchmark(fit, true.mean(), method=method).table
+    before, after = (((t["estimate"] - true) ** 2).mean() for t in (fit.table, moved))
+    assert moved["estimate"].mean() == pytest.approx(true.mean())
+    assert after < before
+    assert (moved["lower"].le(true) & moved["upper"].ge(true)).mean() > 0.9
+
+
+def test_an_expected_value_that_is_not_positive_serves_once_it_has_a_floor():
+    level = np.linspace(-0.5, 6, 14)
+    table = pd.DataFrame({"n": np.resize([10, 20, 40], 14), "level": level})
+    table["v"] = np.maximum(level, 0.6) / table["n"]
+    columns = {"variance": "v", "n": "n", "expected": "level"}
+    with pytest.raises(db.InputError, match="floor, such as a quarter of the column's mean"):
+        eblup.smooth_variances(table, **columns)
+    smoothed = eblup.smooth_variances(table.assign(level=level.clip(level.mean() / 4)), **columns)
+    assert smoothed.to_numpy() == pytest.approx(table["v"].to_numpy(), rel=0.15)

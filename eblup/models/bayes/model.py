@@ -119,7 +119,7 @@ class BayesNestedError(Model):
 
         remedy = "Use NestedError with weighting='pseudo'"
         check_ignored_weights(
-            sample, data.outcome, lambda: start(sample.totals).unit_residuals(), remedy
+            sample, data.outcome, lambda: start(sample.totals).unit_residuals(), remedy, x=data.x
         )
         return ModelPlan.of(lambda t: FittedBayes(start(t), prior), sample, data.outcome, target)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from design_based.contradictions.covariates import check_covariates
+from design_based.contradictions.covariates import check_column, check_covariates
 from design_based.errors import InputError, listing
 from design_based.indicators import household_sizes
 from design_based.inputs.averaging import is_area_level
@@ -76,6 +76,12 @@ class Census:
         self.covariates = Covariates(self._coding.names, x, means / sizes[:, None])
         compared = None if population.has_sizes else np.vstack(some)
         check_covariates(sample, outcome, self.covariates, compared)
+        if household is not None:
+            subject, persons = (
+                f"The household size {household!r}",
+                household_sizes(units, household),
+            )
+            check_column(sample, outcome, subject, persons, self.persons / sizes)
 
     def blocks(
         self, columns: Sequence[str] = (), extra: Callable[[HeldRows], Array] | None = None

@@ -5,6 +5,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from design_based.contradictions.covariates import check_column
 from design_based.errors import InputError, counted
 from design_based.inputs.basis import Basis, triangle
 from design_based.inputs.formula import split_formula
@@ -176,6 +177,15 @@ class UnitData:
 
     @cached_property
     def _mean_squared_scale(self) -> Array:
+        assert self.precision is not None
+        means, subject = (
+            self._read_mean_squares(),
+            f"The square of error_scale={self.error_scale!r}",
+        )
+        check_column(self.sample, self.outcome, subject, 1 / self.precision, means)
+        return means
+
+    def _read_mean_squares(self) -> Array:
         assert self.error_scale is not None
         assert self.precision is not None
         population, column = self.sample.need_population("NestedError"), self.error_scale

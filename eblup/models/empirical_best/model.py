@@ -269,7 +269,12 @@ class EmpiricalBest(Model):
         sample.notes[:0] = stray_notes(prediction, sample.areas)  # it names the units, so it leads
         sample.notes += misfit_notes(prediction)
         if self.weighting == "none":
-            check_ignored_weights(sample, incomes.outcome, prediction.fitted.unit_residuals)
+            check_ignored_weights(
+                sample,
+                incomes.outcome,
+                prediction.fitted.unit_residuals,
+                x=incomes.covariates.units,
+            )
         keys = [(i, j) for j, i in np.ndindex(len(question.levels), len(question.indicators))]
         neighbours = cache(lambda: list(map(under, chosen.neighbours)))
         return FittedIndicators(prediction, chosen, neighbours, keys)

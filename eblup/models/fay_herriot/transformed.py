@@ -106,9 +106,11 @@ class FittedTransformed(LinearFitted):
         inner, transform, used = self.inner, self.transform, self.inner.fit.in_fit[0]
         estimate, psi = self._mean[0, used], inner.psi[0, used]
         family = "poisson" if transform is TRANSFORMS["log"] else "binomial"
+        # A ratio would also scale up the noise that the arcsin leaves in a rare proportion.
+        how = ", with method='difference'" if transform is TRANSFORMS["arcsin"] else ""
         remedy = (
             f"For rates, AreaMultilevel(formula, {family!r}) needs no transform. Else use none, or "
-            "benchmark the result to a total that you trust."
+            f"benchmark the result to a total that you trust{how}."
         )
         if transform is TRANSFORMS["arcsin"]:
             cases = np.median(ratio(np.minimum(estimate, 1 - estimate), 4 * psi, np.inf))

@@ -77,6 +77,7 @@ class FullerHarter(Model):
             outcome,
             lambda: y - origin * x - root * (own.damping * own.residual)[0, area],
             "Use NestedError with weighting='pseudo'",
+            x=x[:, None],
         )
         data = RatioData(self.auxiliary, origin, *means, sample, float(np.log(x).sum()))
         sum_x, sum_y = (sample.sum(v, weighted=False) for v in (outcome.spread(x), outcome.values))

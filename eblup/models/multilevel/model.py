@@ -196,7 +196,10 @@ class Multilevel(MultilevelModel):
         fitted = self._fitted(data, remainder, solution)
         if self.weighting == "none" and self.exposure is None:
             check_ignored_weights(
-                sample, remainder.outcome, lambda: unit_residuals(data, fitted.centre)
+                sample,
+                remainder.outcome,
+                lambda: unit_residuals(data, fitted.centre),
+                x=remainder.census.covariates.units,
             )
         return fitted
 

@@ -83,7 +83,10 @@ class NestedError(Model):
         fit = self._fitter(data)
         if self.weighting == "none":
             check_ignored_weights(
-                sample, data.outcome, lambda: sample.totals.once(fit, fit).unit_residuals()
+                sample,
+                data.outcome,
+                lambda: sample.totals.once(fit, fit).unit_residuals(),
+                x=data.x,
             )
 
         def advised(totals: Totals) -> FittedNestedError:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -102,3 +104,19 @@ def test_a_line_in_other_units_is_reported_despite_losses(line, share):
 def test_a_share_in_percent_is_reported_and_a_low_line_is_not():
     assert "median_share=0.6" in heard(db.DirectIndicator("income", median_share=60))
     assert heard(db.DirectIndicator("income", threshold=300), LOSSES) == ""
+
+
+@pytest.mark.parametrize("factor", [12, 1 / 12])
+@pytest.mark.parametrize(
+    ("model", "subject"),
+    [
+        (eblup.NestedError(FORMULA, error_scale="k"), "The square of error_scale='k'"),
+        (replace(POVERTY, household_size="k"), "The household size 'k'"),
+    ],
+    ids=["error_scale", "household_size"],
+)
+def test_the_other_columns_that_both_tables_give_are_compared(model, subject, factor):
+    k, mse = 1 + CENSUS.index % 7, "analytic" if "error_scale" in subject else None
+    sample = survey(SAMPLE.assign(k=k[SAMPLE.index]))
+    assert subject not in heard(model, sample, population(k=k), mse=mse)
+    assert f"{subject} has a mean of" in heard(model, sample, population(k=k * factor), mse=mse)

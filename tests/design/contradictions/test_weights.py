@@ -106,6 +106,14 @@ def test_informative_weights_are_reported_and_pseudo_mends_them(model, truth):
     assert heard(model, drawn(np.random.default_rng(0).permutation(BY_OUTCOME))) == ""
 
 
+def test_informative_weights_are_found_beside_weights_that_follow_a_covariate():
+    by_size = np.minimum(np.exp(1.5 * CENSUS["centred"]) / 6, 1)
+    errors = CENSUS.eval("y - x - urban - centred - skewed / 4")
+    model = eblup.NestedError(FORMULA)
+    assert "informative" in heard(model, drawn(by_size * np.where(errors > 0, 0.6, 1)))
+    assert "informative" not in heard(model, drawn(by_size))
+
+
 def test_a_covariate_that_sets_the_weights_mends_them():
     assert "informative" in heard(eblup.NestedError("y ~ x + centred"), drawn(BY_COVARIATE))
     assert heard(eblup.NestedError("y ~ x + centred + urban"), drawn(BY_COVARIATE)) == ""
