@@ -15,8 +15,8 @@ from design_based.errors import InputError, listing
 from design_based.inputs.columns import Column, quoted
 from design_based.inputs.design import Design, Encoding
 from design_based.inputs.evaluation import Evaluator
-from design_based.inputs.expansion import Factor
-from design_based.inputs.formula import TOO_DEEP, Side, parse_outcome, parse_side
+from design_based.inputs.expansion import Factor, Term
+from design_based.inputs.formula import ALIAS, TOO_DEEP, Side, parse_outcome, parse_side
 from design_based.inputs.functions import has_steps
 from design_based.inputs.labels import match, read_labels
 from design_based.inputs.table import Array, Table
@@ -111,6 +111,22 @@ class Coding:
         said = (self.side.restore(note) for note in evaluator.notes)
         self.notes.extend([note for note in said if note not in self.notes])
         return self._assemble(self.spec, values, table)
+
+    @property
+    def positions(self) -> dict[Term, list[int]]:
+        """Where each term's columns stand among the `names`."""
+        if self.spec is None:
+            return {term: [j] for j, term in enumerate(self.side.terms)}
+        return {term: list(self.spec.term_indices[term]) for term in self.side.terms}
+
+    def sharing_columns(self, name: str) -> list[str]:
+        """The other `names` that are made from any of the table's columns that this one is."""
+        sources = {
+            self.names[j]: {self.side.columns[alias[0]] for alias in ALIAS.finditer(str(term))}
+            for term, positions in self.positions.items()
+            for j in positions
+        }
+        return [other for other in sources if other != name and sources[other] & sources[name]]
 
     def variables(self, table: Table) -> dict[str, Any]:
         """The checked values of each alias: floats, or else labels."""

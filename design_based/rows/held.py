@@ -95,6 +95,10 @@ class Rows(ABC):
         sums = sum(part.sums(values(part.table)) for part in self.batches(columns))
         return np.asarray(sums / self.area_sizes[:, None])
 
+    def mean(self, column: str) -> Array:
+        """The area means of one column."""
+        return self.means([column], lambda table: table.numbers(column)[:, None])[:, 0]
+
     def counts(self, column: str) -> Array:
         """The area sums of a column that holds a count or a total for each row."""
         sums = np.zeros(len(self.levels))

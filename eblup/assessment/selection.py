@@ -177,6 +177,4 @@ def _columns_of_terms(coding: Coding) -> dict[Any, list[int]]:
                 f"The interaction {coding.side.restore(term)!r} needs its lower terms among the "
                 "candidates. Write it with '*' in place of ':'."
             )
-    if coding.spec is None:
-        return {term: [j] for j, term in enumerate(terms)}
-    return {term: list(coding.spec.term_indices[term]) for term in terms}
+    return coding.positions

@@ -31,10 +31,8 @@ def encode(value: Any, arrays: list[Array], classes: Mapping[str, type]) -> Any:
         arrays.append(value)
         return {"array": [len(arrays) - 1]}
     if classes.get(kind.__name__) is kind:
-        tag, parts = (
-            "result",
-            [kind.__name__, {f.name: getattr(value, f.name) for f in fields(value)}],
-        )
+        saved = (f.name for f in fields(value) if f.metadata.get("saved", True))
+        tag, parts = "result", [kind.__name__, {name: getattr(value, name) for name in saved}]
     else:
         tag, *parts = _parts(value)
     return {tag: [encode(part, arrays, classes) for part in parts]}

@@ -68,7 +68,9 @@ class Inputs:
     def use(self, options: dict[str, Any], uses: Mapping[str, Use] | None = None) -> None:
         """Note the columns that some options name, by a model's `uses` or else by their keys."""
         for key, value in options.items():
-            names = [name for name in column_names(value) if isinstance(name, str)]
+            by_name = isinstance(value, dict) and (uses or {}).get(key) == Use("number")
+            given = value.values() if by_name else column_names(value)
+            names = [name for name in given if isinstance(name, str)]
             names = [name for name in names if name not in _NOT_COLUMNS.get(key, ())]
             kind, suffix = (_USES if uses is None else uses).get(key, (None, ""))
             if kind == "formula" and names:

@@ -23,6 +23,11 @@ class Components(NamedTuple):
     path: Array | None = None
     terms: Array | None = None
 
+    @classmethod
+    def at(cls, theta: Array) -> "Components":
+        """One set of variances that were found elsewhere, without their covariance or bias."""
+        return cls(theta, np.full((1, 1, 1), np.nan), np.nan * theta, np.ones(1, dtype=bool))
+
 
 def invert(matrices: Array) -> Array:
     """Inverses of symmetric matrices (B, p, p), with NaN for any that is not positive definite.

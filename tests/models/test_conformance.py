@@ -1,6 +1,7 @@
 """Every exported model, and the manual's new one, through every tool that takes a model."""
 
 import inspect
+import json
 from contextlib import contextmanager
 from dataclasses import MISSING, fields
 from functools import cache
@@ -14,7 +15,7 @@ from typer.testing import CliRunner
 import design_based as db
 import eblup
 from eblup.cli.commands import app
-from eblup.models.core.model import Model, Use
+from eblup.models.core.model import Model
 from tests.dense_spatial import lattice
 from tests.test_docs import ROOT, examples
 
@@ -35,11 +36,19 @@ def is_model(value):
 EXPORTED = {name: getattr(eblup, name) for name in eblup.__all__}
 MODELS = {k: v for k, v in EXPORTED.items() if is_model(v)} | {"PoissonGamma": documented()}
 
+# Options that give a model another kind of fit.
+VARIANTS = {
+    "robust areas": eblup.FayHerriot("y ~ x", robust=True),
+    "robust units": eblup.NestedError("y ~ x", error_scale="size", robust=2.0),
+    "measured": eblup.FayHerriot("y ~ x", covariate_variances={"x": "x_var"}),
+}
+
 RANDOM = np.random.default_rng(4)
 AREA, PSU = np.arange(960) // 60, np.arange(960) // 10
 CENSUS = pd.DataFrame({"area": AREA, "psu": PSU, "region": AREA // 8, "size": 1 + PSU % 3})
 CENSUS["x"] = RANDOM.uniform(1, 3, 960) + RANDOM.uniform(0, 1, 16)[AREA]
 CENSUS["y"] = RANDOM.poisson(20 + 5 * CENSUS["x"] + RANDOM.normal(0, 4, 16)[AREA])
+CENSUS["x_var"] = 0.01
 SAMPLE = CENSUS[(PSU % 3 == 0) & (CENSUS.index % 2 == 0)].assign(w=6.0)
 SURVEY = db.Survey(SAMPLE, area="area", weights="w", psu="psu")
 POPULATION, REGIONS = db.Population(CENSUS, area="area"), CENSUS.groupby("area")["region"].max()
@@ -88,8 +97,10 @@ def refused_if(reason_holds, words):
         yield
 
 
-@pytest.fixture(scope="module", params=MODELS)
+@pytest.fixture(scope="module", params=[*MODELS, *VARIANTS])
 def model(request):
+    if request.param in VARIANTS:
+        return VARIANTS[request.param]
     kind = MODELS[request.param]
     return kind(**options_of(kind))
 
@@ -149,9 +160,11 @@ def test_job(model, tmp_path, monkeypatch):
         lines += ['sample = {file="s.parquet", area="area", weights="w", psu="psu"}']
         lines += ['population = {file="c.parquet"}']
     lines += ["[estimates.e]", f'type = "{name}"', 'aggregate = "region"']
-    for key, value in options_of(type(model)).items():
-        table = model._uses[key] == Use("table")
-        lines += [f'{key} = {{file="borders.parquet"}}' if table else f'{key} = "{value}"']
+    for field in fields(model):
+        if (value := getattr(model, field.name)) is BORDERS:
+            lines += [f'{field.name} = {{file="borders.parquet"}}']
+        elif value != field.default:
+            lines += [f"{field.name} = {json.dumps(value, separators=(',', '='))}"]
     if "12 replicates" in expected.mse_method:
         lines += ['mse = {type="ParametricBootstrap", replicates=12}']
     (tmp_path / "job.toml").write_text("\n".join(lines))

@@ -13,6 +13,7 @@ from design_based.estimators.protocol import check_options
 from design_based.inputs.basis import Basis
 from design_based.inputs.formula import split_formula
 from design_based.inputs.table import Array
+from design_based.inputs.terms import Coding
 from design_based.sample import Sample
 from design_based.totals import Totals
 from design_based.variance.method import NOT_COMPUTED, Mse
@@ -30,20 +31,25 @@ Fitter = Callable[..., Fitted]
 
 
 class AreaRows(NamedTuple):
-    """The rows to fit: their labels, covariates `x` in the `basis`, and which have an estimate."""
+    """The rows to fit: their labels, covariates `x` in the `basis`, and which have an estimate.
+
+    `numbers` gives a further column's value for each row.
+    """
 
     labels: pd.Index
     basis: Basis
     x: Array
     sampled: Array
     panel: Panel | None
+    coding: Coding
+    numbers: Callable[[str], Array]
 
     @classmethod
-    def of(
-        cls, labels: pd.Index, x: Array, names: list[str], y: Array, panel: Panel | None = None
-    ) -> "AreaRows":
-        basis = area_basis(x, names, y)
-        return cls(labels, basis, x @ basis.transform, ~np.isnan(y), panel)
+    def of(cls, data: AreaTable, y: Array) -> "AreaRows":
+        """The rows of a table, with these direct estimates."""
+        basis = area_basis(data.x, data.coding.names, y)
+        x, sampled = data.x @ basis.transform, ~np.isnan(y)
+        return cls(data.areas, basis, x, sampled, data.panel, data.coding, data.table.numbers)
 
 
 class AreaModel(Model):
@@ -95,7 +101,7 @@ class AreaModel(Model):
         check_table_options(target, mse, level)
         data = AreaTable.read(table, self.formula, transform=self._transform, **columns)
         scale = data.sizes(size) if target == "total" else 1.0
-        rows = AreaRows.of(data.areas, data.x, data.names, data.y, data.panel)
+        rows = AreaRows.of(data, data.y)
         fitter = (fitter_of or self._fitter)(rows)
         fitted = converged(fitter(data.y[None], data.psi[None], {}, False), self)
         ceiling = scale if self._transform in ("arcsin", "logit") else None
@@ -113,7 +119,13 @@ class AreaModel(Model):
             *given, smoothed = direct.with_variances(totals, rows.x)
             return fitter(*given, True, smoothed) if self._follows_level else fitter(*given, True)
 
-        return ModelPlan.of(fit, sample, direct.outcome, target)
+        if self._fits_batches:
+            return ModelPlan.of(fit, sample, direct.outcome, target)
+        return ModelPlan.of_sample(self, lambda: fit(sample.totals), sample, direct.outcome, target)
+
+    @property
+    def _fits_batches(self) -> bool:
+        return True
 
     @property
     def _transform(self) -> str | None:
@@ -129,7 +141,10 @@ def rows_of_survey(model: Model, sample: Sample, terms: str, direct: DirectEstim
     if coding.levels and not sampled.all():
         cells = population.cells(coding.side.columns[alias] for alias in coding.levels)
         check_categories(coding, cells.table, sampled[cells.area])
-    return AreaRows.of(sample.areas, x, coding.names, means)
+    basis = area_basis(x, coding.names, means)
+    return AreaRows(
+        sample.areas, basis, x @ basis.transform, sampled, None, coding, population.mean
+    )
 
 
 def check_table_options(target: str, mse: Mse, level: float) -> None:

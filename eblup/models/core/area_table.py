@@ -29,7 +29,7 @@ class AreaTable:
     psi: Array
     n: Array
     x: Array
-    names: list[str]
+    coding: Coding
     notes: list[str]
     panel: Panel | None
 
@@ -101,7 +101,7 @@ class AreaTable:
             psi,
             size.astype(np.int64) if (size == size.round()).all() else size,
             x,
-            coding.names,
+            coding,
             lookalike_notes(levels, table),
             None if time is None else Panel(table, column_names(area), time),
         )

@@ -46,8 +46,9 @@ class Domains:
 
 def scaled(evaluation: Evaluation, scale: Array | float) -> Evaluation:
     """Means turned into the target."""
+    powers = {"direct": 1, "synthetic": 1, "uncorrected": 1, "direct_variance": 2}
     columns = {
-        name: values * scale ** {"direct": 1, "synthetic": 1, "direct_variance": 2}.get(name, 0)
+        name: values * scale ** powers[name] if name in powers else values
         for name, values in evaluation.columns.items()
     }
     return replace(evaluation, estimate=evaluation.estimate * scale, columns=columns)

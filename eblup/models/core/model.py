@@ -162,7 +162,8 @@ class Model(Estimator):
         return build_result(repr(self), fitted, error, plan.domains, level)
 
     def __repr__(self) -> str:
-        options = (f"{f.name}={self._shown(f.name)}" for f in fields(self))  # type: ignore[arg-type]
+        shown = (f for f in fields(self) if f.repr or getattr(self, f.name) != f.default)  # type: ignore[arg-type]
+        options = (f"{f.name}={self._shown(f.name)}" for f in shown)
         return f"{type(self).__name__}({', '.join(options)})"
 
     def _shown(self, name: str) -> str:
@@ -210,6 +211,15 @@ def converged(fitted: Fitted, model: Estimator) -> Fitted:
             "variances or scales that span many orders of magnitude, or try method='moments'."
         )
     return fitted
+
+
+def check_own_equations(option: str, method: str, same: str) -> None:
+    """Refuse a `method` that an option overrides, unless it is the default or much the `same`."""
+    if method not in ("reml", same):
+        raise InputError(
+            f"A fit with {option}= has its own equations for the variances, so it cannot use "
+            f"method={method!r}. Leave out method=."
+        )
 
 
 def error_of_means(fitted: Fitted, mse: Any) -> Error:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from design_based.errors import InputError
 from design_based.estimates import Estimates
 from design_based.inputs.table import Array
 
@@ -48,6 +49,7 @@ class ModelEstimates(Estimates):
     # depend on these two names, and on the names of their arrays.
     _evidence: Mapping[str, Array] = field(default_factory=dict)
     _shared_error: Mapping[str, Array] = field(default_factory=dict)
+    _weighted_down: pd.DataFrame | None = field(default=None, metadata={"saved": False})
 
     @property
     def bse(self) -> pd.Series:
@@ -66,6 +68,20 @@ class ModelEstimates(Estimates):
         half = NormalDist().inv_cdf((1 + self.level) / 2) * se
         columns = {"estimate": params, "se": se, "z": params / se, "pvalue": self.pvalues}
         return pd.DataFrame(columns | {"lower": params - half, "upper": params + half})
+
+    @property
+    def weighted_down(self) -> pd.DataFrame:
+        """The units that a robust `NestedError` weighted down, the lowest weight first.
+
+        It has the sample's index, and `area, residual, weight`. A saved result does not hold it.
+        """
+        if self._weighted_down is None:
+            raise InputError(
+                "Only a fresh fit of NestedError(..., robust=True) names the units it weighted "
+                "down, since a saved result holds no unit's own row. The table of any robust fit "
+                "has the areas' weights, as area_weight."
+            )
+        return self._weighted_down
 
     def _details(self) -> list[str]:
         components = ", ".join(f"{k} = {v:.6g}" for k, v in self.variance_components.items())

@@ -123,6 +123,18 @@ class UnitData:
             return np.maximum(size - n, 0)
         return np.maximum(size * self._mean_squared_scale - totals[self._squared_scale], 0)
 
+    def mean_scale(self) -> Array | float:
+        """The population's mean of k in each area."""
+        column, population = self.error_scale, self.sample.need_population("NestedError")
+        if column is None:
+            return 1.0
+        if column not in population.header:
+            raise InputError(
+                f"A robust fit's correction grows with the error scale, so it needs {column!r} in "
+                "the population too. Add that column: on rows of means, the mean of the scale."
+            )
+        return population.mean(column)
+
     def _reduce(self) -> tuple[Array, Array, Array, Array]:
         """n, A, the means of [x y], and a triangular root of its within-area cross-products.
 

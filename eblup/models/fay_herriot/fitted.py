@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from design_based.errors import counted
+from design_based.errors import InputError, counted
 from design_based.inputs.basis import Basis
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation
@@ -26,7 +26,8 @@ class FittedFayHerriot(FittedAreas):
     """Fits to a batch of direct estimates `y` and variances `psi`, with `x` in the `basis`.
 
     If ψ was `smoothed` from a survey, an area's effect has the variance `level · σ²_u`. The kernel
-    then sees each area divided by the root of its level.
+    then sees each area divided by the root of its level. Parameters that were estimated in another
+    way may be `given`, on that scale.
     """
 
     basis: Basis
@@ -38,6 +39,7 @@ class FittedFayHerriot(FittedAreas):
     from_survey: bool = False
     smoothed: Smoothed | None = None
     interval: str = "normal"
+    given: kernel.Fit | None = None
 
     component_names = ("sigma2_u",)
     boundary_advice = (
@@ -49,7 +51,7 @@ class FittedFayHerriot(FittedAreas):
         root = np.sqrt(self.level)
         x = self.x if (root == 1).all() else self.x / root[:, :, None]
         self._problem = x, self.y / root, self.psi / self.level
-        fit = kernel.fit(*self._problem, self.method)
+        fit = self.given or kernel.fit(*self._problem, self.method)
         estimate = np.where((self.psi == 0) & ~np.isnan(fit.estimate), self.y, fit.estimate * root)
         self.fit = fit._replace(synthetic=fit.synthetic * root, estimate=estimate)
         self.components = fit.components
@@ -60,10 +62,10 @@ class FittedFayHerriot(FittedAreas):
     def mse_terms(self) -> dict[str, Array]:
         g = kernel.mse_terms(*self._problem[::2], self.fit)
         g = {name: term * self.level for name, term in g.items()}
-        return g | {"g4": self.fit.gamma**2 * np.nan_to_num(self._own_psi - self.psi)}
+        return g | {"g4": self.fit.gamma**2 * np.nan_to_num(self.own_psi - self.psi)}
 
     @property
-    def _own_psi(self) -> Array:
+    def own_psi(self) -> Array:
         """The sampling variances as each area's own sample revises them."""
         return self.psi if self.smoothed is None else self.psi * self.smoothed.own
 
@@ -80,6 +82,23 @@ class FittedFayHerriot(FittedAreas):
         beta, covariance = transform @ fit.beta[0], transform @ fit.beta_covariance[0] @ transform.T
         given = self.basis.names, beta, covariance, llf, llf, int(fit.in_fit[0].sum())
         return self._parameters(*given, notes=[note] if left_out else [])
+
+    def noisy_areas(self, spare: int) -> Array:
+        """Marks those with ψ > 0, for a fit that needs `spare` more of them than coefficients."""
+        used, p = self.psi[0] > 0, self.x.shape[1]
+        if used.sum() < p + spare:
+            raise InputError(
+                f"With {counted(p, 'coefficient')} this fit takes {p + spare} areas whose sampling "
+                f"variance is not 0, and there are {used.sum()}. Use fewer covariates."
+            )
+        Basis.of(self.x[used], self.basis.names, "areas whose sampling variance is not 0")
+        return np.asarray(used)
+
+    def left_out_notes(self) -> list[str]:
+        """What to say of a fit to the `noisy_areas` alone."""
+        count = int(self._falsely_exact().sum())
+        note = f"Left {counted(count, 'area')} whose sampling variance is 0 out of the fit."
+        return [f"{note} Such an area keeps its direct estimate."] if count else []
 
     def residuals(self) -> dict[str, Array]:
         fit, y, psi = self.fit, self.y[0], self.psi[0]
@@ -110,7 +129,7 @@ class FittedFayHerriot(FittedAreas):
         """True values about a `mean`, and the fits to direct estimates of them."""
         shape, effect = (count, len(self.x)), self.effect_variance()
         truth = mean + np.sqrt(effect[member]) * streams[0].standard_normal(shape)
-        y = truth + np.sqrt(self._own_psi[member]) * streams[1].standard_normal(shape)
+        y = truth + np.sqrt(self.own_psi[member]) * streams[1].standard_normal(shape)
         psi = np.broadcast_to(self.psi[member], shape)
         smoothed = self.smoothed and self.smoothed.members(np.full(count, member))
         return truth, FittedFayHerriot(self.basis, self.x, y, psi, self.method, smoothed=smoothed)

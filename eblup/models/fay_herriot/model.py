@@ -1,7 +1,8 @@
 """The Fay-Herriot model, from a table of direct estimates or from a survey."""
 
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,9 +17,12 @@ from eblup.kernels.transforms import TRANSFORMS
 from eblup.models.core.area_model import AreaModel, AreaRows, Fitter
 from eblup.models.core.area_table import area_basis
 from eblup.models.core.fitted import Fitted
-from eblup.models.core.model import Subsets
+from eblup.models.core.model import Subsets, Use, check_own_equations
+from eblup.models.core.robust import huber_constant
 from eblup.models.fay_herriot import kernel
 from eblup.models.fay_herriot.fitted import FittedFayHerriot
+from eblup.models.fay_herriot.measured import FittedMeasured, check_variances, read_errors
+from eblup.models.fay_herriot.robust import FittedRobustAreas
 from eblup.models.fay_herriot.transformed import FittedTransformed
 
 METHODS = ("reml", "ml", "fh", "moments", "amrl", "ampl", "amrl_yl", "ampl_yl")
@@ -55,6 +59,16 @@ class FayHerriot(AreaModel):
         Whether `fit` smooths the variances, by each area's weights, clusters, sampling fraction and
         level. Raw ones are noisy, and an area with one PSU or a variance of 0 then keeps its
         direct estimate and gets no MSE. `fit_areas` takes its variances as they are.
+    robust
+        True, or Huber's constant in place of 1.345, to weight outlying areas down (Sinha and Rao
+        2009). So that a real outlier keeps its place, no estimate is more than two standard errors
+        from the direct one. The MSE is that of a bootstrap in which outlying areas stay so, and
+        the intervals are `± z √mse`.
+    covariate_variances
+        For covariates that are themselves estimates, the columns of their variances, such as
+        `{"income": "income_variance"}` (Ybarra and Lohr 2008). A key `"x, z"` names a covariance.
+        Their errors must be independent of the direct estimates'. The MSE is the jackknife's, and
+        the intervals are `± z √mse`.
 
     Examples
     --------
@@ -72,7 +86,10 @@ class FayHerriot(AreaModel):
     back_transform: str = "corrected"
     interval: str = "posterior"
     smooth: bool = True
+    robust: bool | float = field(default=False, repr=False)
+    covariate_variances: Mapping[str, str] | None = field(default=None, repr=False, hash=False)
 
+    _uses: ClassVar = {"formula": Use("formula"), "covariate_variances": Use("number")}
     _follows_level = True
 
     def __post_init__(self) -> None:
@@ -82,6 +99,34 @@ class FayHerriot(AreaModel):
         check_choice("back_transform", self.back_transform, ("corrected", "naive"))
         check_choice("interval", self.interval, INTERVALS)
         check_choice("smooth", self.smooth, (True, False))
+        if huber_constant(self.robust):
+            self._check_plain("robust", "ml")
+        if self.covariate_variances is not None:
+            check_variances(self.covariate_variances)
+            self._check_plain("covariate_variances", "moments")
+            if self.robust:
+                raise InputError(
+                    "The robust equations take the covariates to be exact. Leave out robust= or "
+                    "covariate_variances=."
+                )
+
+    def _check_plain(self, option: str, method: str) -> None:
+        """Refuse what rests on the likelihood of the ordinary model."""
+        check_own_equations(option, self.method, method)
+        if self.transform is not None:
+            raise InputError(
+                f"transform= goes back to the original scale by the ordinary model's formulas, "
+                f"which do not hold with {option}=. Leave out one of the two."
+            )
+        if self.interval == "yoshimori_lahiri":
+            raise InputError(
+                f"interval='yoshimori_lahiri' needs a likelihood, which a fit with {option}= does "
+                "not have. Leave out interval=."
+            )
+
+    @property
+    def _fits_batches(self) -> bool:
+        return not (self.robust or self.covariate_variances)
 
     @property
     def _transform(self) -> str | None:
@@ -95,6 +140,9 @@ class FayHerriot(AreaModel):
                 f"With {counted(sampled.sum(), 'sampled area')} the likelihood of {self.method!r} "
                 f"has no maximum: that takes {needed}. Use method='{self.method}_yl'."
             )
+        errors = read_errors(self.covariate_variances, rows) if self.covariate_variances else None
+        # A fit with its own equations takes only the data from this one, so the cheapest will do.
+        method = self.method if self._fits_batches else "moments"
 
         def fit(
             y: Array,
@@ -104,8 +152,12 @@ class FayHerriot(AreaModel):
             smoothed: Smoothed | None = None,
         ) -> Fitted:
             fitted = FittedFayHerriot(
-                basis, x, y, psi, self.method, flags, from_survey, smoothed, self.interval
+                basis, x, y, psi, method, flags, from_survey, smoothed, self.interval
             )
+            if self.robust:
+                return FittedRobustAreas(fitted, huber_constant(self.robust))
+            if errors:
+                return FittedMeasured(fitted, *errors)
             if self.transform is None:
                 return fitted
             naive = self.back_transform == "naive"

@@ -125,7 +125,7 @@ class AreaMultilevel(MultilevelModel):
             remedy = "A proportion lies from 0 to 1, and a count is at most its trials."
             data.table.refuse(y > family.link.ceiling, name, "is too large", remedy)
             psi = ratio(y * (1 - y / family.link.ceiling), worth)
-        rows = AreaRows.of(data.areas, data.x, data.names, y, data.panel)
+        rows = AreaRows.of(data, y)
         flags = {"fully_enumerated": np.zeros(len(y), dtype=bool)}
         flags["zero_variance"] = (psi == 0) & (not family.counts)
         if not family.counts:

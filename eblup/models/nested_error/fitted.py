@@ -35,7 +35,8 @@ from eblup.models.nested_error import kernel
 class FittedNestedError(LinearFitted):
     """Fits to a batch of `statistics`. `means` are the areas' plain sample means of [x y].
 
-    Refits to simulated data share the units of one `member` of the `totals`.
+    Refits to simulated data share the units of one `member` of the `totals`. Parameters that were
+    estimated in another way may be `given`.
     """
 
     data: UnitData
@@ -45,6 +46,7 @@ class FittedNestedError(LinearFitted):
     method: str
     member: slice = field(default_factory=lambda: slice(None))
     interval: str = "normal"
+    given: kernel.Fit | None = None
 
     component_names = ("sigma2_u", "sigma2_e")
     boundary_advice = (
@@ -62,7 +64,7 @@ class FittedNestedError(LinearFitted):
         return cls(data, totals, statistics, means, method, interval=interval)
 
     def __post_init__(self) -> None:
-        self.fit = kernel.fit(self.statistics, self.method)
+        self.fit = self.given or kernel.fit(self.statistics, self.method)
         self.components = self.fit.components
         size, n = self.data.sample.known_sizes, self.statistics.n
         self.fraction = 0 * n if size is None else n / size
@@ -231,11 +233,14 @@ class FittedNestedError(LinearFitted):
     @cached_property
     def _unit_noise(self) -> Array:
         """`g4 = σ²_e Σ_r k²/N²`."""
+        return np.where(self.whole, 0.0, self.components.theta[:, 1:] * self.unsampled_noise())
+
+    def unsampled_noise(self) -> Array:
+        """`Σ_r k²/N²`."""
         size = self.data.sample.known_sizes
         if size is None:
             return 0 * self.fraction
-        unsampled = self._unsampled_scale()[self.member]
-        return np.where(self.whole, 0.0, self.components.theta[:, 1:] * unsampled / size**2)
+        return np.where(self.whole, 0.0, self._unsampled_scale()[self.member] / size**2)
 
     def _precision(self) -> Array:
         """σ²_e over the error variance of each sampled unit, or of all."""

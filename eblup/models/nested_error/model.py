@@ -1,23 +1,25 @@
 """The nested-error model."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from design_based.contradictions.weights import check_ignored_weights
-from design_based.errors import check_choice
+from design_based.errors import InputError, check_choice
 from design_based.inputs.formula import split_formula
 from design_based.inputs.terms import code_covariates
 from design_based.sample import Sample
 from design_based.totals import Totals
 from eblup.kernels.unit_statistics import Statistics
-from eblup.models.core.model import Model, ModelPlan, Subsets, Use, converged
+from eblup.models.core.model import Model, ModelPlan, Subsets, Use, check_own_equations, converged
+from eblup.models.core.robust import huber_constant
 from eblup.models.core.unit_data import UnitData
 from eblup.models.nested_error import kernel
 from eblup.models.nested_error.advice import advice
 from eblup.models.nested_error.fitted import FittedNestedError
+from eblup.models.nested_error.robust import FittedRobustUnits
 from eblup.models.nested_error.weighted import FittedWeighted
 from eblup.models.nested_error.weights import WeightedData
 
@@ -51,6 +53,11 @@ class NestedError(Model):
     interval
         `"posterior"` allows for the error of the variances, as the posterior under Jeffreys' prior
         does. `"normal"` is `± z √mse`, which with few areas can cover too seldom.
+    robust
+        True, or Huber's constant in place of 1.345, to weight outlying units and areas down (Sinha
+        and Rao 2009). The estimates are corrected for what real outliers add to a total. The MSE
+        is that of a bootstrap with the sample's own outliers, and the intervals are `± z √mse`.
+        The result's `weighted_down` names the units.
 
     Examples
     --------
@@ -69,6 +76,7 @@ class NestedError(Model):
     error_scale: str | None = None
     _: KW_ONLY
     interval: str = "posterior"
+    robust: bool | float = field(default=False, repr=False)
 
     _uses = UNIT_USES
 
@@ -77,9 +85,20 @@ class NestedError(Model):
         check_choice("method", self.method, METHODS)
         check_choice("weighting", self.weighting, WEIGHTINGS)
         check_choice("interval", self.interval, ("posterior", "normal"))
+        if huber_constant(self.robust):
+            check_own_equations("robust", self.method, "ml")
+        if self.robust and self.weighting != "none":
+            raise InputError(
+                "The robust equations have no survey weights. Use weighting='none', with the "
+                "variables that set the weights as covariates, or robust=False."
+            )
 
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         data = UnitData.read(sample, self.formula, self.error_scale, self.weighting != "none")
+        if self.robust:
+            return ModelPlan.of_sample(
+                self, lambda: self._robust(data), sample, data.outcome, target
+            )
         fit = self._fitter(data)
         if self.weighting == "none":
             check_ignored_weights(
@@ -96,6 +115,14 @@ class NestedError(Model):
             return fitted
 
         return ModelPlan.of(advised, sample, data.outcome, target)
+
+    def _robust(self, data: UnitData) -> FittedRobustUnits:
+        fitted = FittedRobustUnits(data, huber_constant(self.robust))
+        remedy = "Use weighting='pseudo' without robust="
+        check_ignored_weights(data.sample, data.outcome, fitted.unit_residuals, remedy)
+        if data.sample.checked:
+            data.sample.notes += advice(fitted.linear)
+        return fitted
 
     def _fitter(self, data: UnitData) -> Callable[[Totals], FittedNestedError]:
         method, interval = self.method, self.interval
