@@ -108,10 +108,8 @@ class Data:
         def total(values: Array) -> Array:
             return np.bincount(row, weight * values)
 
-        within, spare = None, 0.0
-        if family.link.linear and family.dispersion is None:
-            x, rows = self.x[example], Rows(y[example], self.size[example], weight[example])
-        elif family.link.linear:
+        x, within, spare = self.x.T.take(example, axis=1).T, None, 0.0
+        if family.link.linear and family.dispersion is not None:
             size, z = total(self.size), np.vstack([self.x.T, y])
             means = np.array([total(self.size * column) for column in z]) / size
             x, rows = means[:-1].T, Rows(means[-1], size, np.ones(len(size)))
@@ -120,9 +118,9 @@ class Data:
             within = (z * (by_group * weight * self.size)) @ z.T
             spare = by_group @ weight - by_group[example].sum()
         elif family.adds_up:
-            x, rows = self.x[example], Rows(total(y), total(self.size), np.ones(len(example)))
+            rows = Rows(total(y), total(self.size), np.ones(len(example)))
         else:
-            x, rows = self.x[example], Rows(y[example], self.size[example], weight[example])
+            rows = Rows(y[example], self.size[example], weight[example])
         counts = np.bincount(self.cell[example])
         return Problem(family, self._nesting, rows, x, counts, *self._prior(y), within, spare)
 

@@ -17,6 +17,7 @@ from eblup.models.core.posterior import BayesEstimates, refuse_bootstrap
 from eblup.models.core.results import Deferred
 from eblup.models.multilevel import residuals
 from eblup.models.multilevel.data import Data
+from eblup.models.multilevel.kernel import search
 from eblup.models.multilevel.kernel.estimation import Solution, Start, maximum_likelihood
 from eblup.models.multilevel.kernel.laplace import Mode
 from eblup.models.multilevel.kernel.posterior import Conditional
@@ -121,7 +122,7 @@ class FittedLikelihood(FittedMultilevel):
 
     def parameters(self) -> Parameters:
         data, centre, solution = self.data, self.centre, self.solution
-        found = self._parameters(self.beta, solution.beta_covariance())
+        found = self._parameters(self.beta, solution.beta_covariance(centre.mode))
         llf = full = centre.mode.value + data.constant()
         if data.method == "reml":
             logdet = np.linalg.slogdet(centre.information.schur)[1]
@@ -204,7 +205,7 @@ class _Drawn(NamedTuple):
 
 @dataclass(eq=False)
 class FittedPosterior(FittedMultilevel):
-    """Draws from the posterior, which the nodes of θ share by their weights."""
+    """Draws from the posterior, which a few of θ's nodes share by their weights."""
 
     draws: int | None
 
@@ -258,10 +259,9 @@ class FittedPosterior(FittedMultilevel):
         areas, bins = len(self.predicted.size), len(target.predictor.bins.area)
         least = min(4000, max(1000, 40_000_000 // areas))
         count = self.draws or int(np.clip(2e7 / (bins + 10 * areas), least, 10_000))
-        ends = 2 * np.rint(
-            solution.weights.cumsum() * -(-count // 2) / solution.weights.sum()
-        ).astype(int)
-        counts, values = np.diff(ends, prepend=0), np.empty((areas, ends[-1]))
+        count += count % 2
+        counts = _shares(search.thinned(solution.thetas, solution.weights), count)
+        ends, values = counts.cumsum(), np.empty((areas, count))
         nodes = np.flatnonzero(counts).tolist()
 
         def draw(item: tuple[int, Mode]) -> tuple[Array, Array]:
@@ -276,5 +276,12 @@ class FittedPosterior(FittedMultilevel):
             return expected.first.sum(axis=1), beta
 
         totals, betas = zip(*in_threads(draw, ((n, solution.mode(n)) for n in nodes)), strict=True)
-        mean = self._means(np.sum(totals, axis=0)[:, None] / ends[-1])[:, 0]
-        return _Drawn(mean, values, np.hstack(betas), np.repeat(solution.thetas.T, counts, axis=1))
+        mean = self._means(np.sum(totals, axis=0)[:, None] / count)[:, 0]
+        # θ's own draws come from all the nodes. Both sets are in the order of σ_u.
+        theta = np.repeat(solution.thetas.T, _shares(solution.weights, count), axis=1)
+        return _Drawn(mean, values, np.hstack(betas), theta)
+
+
+def _shares(weights: Array, count: int) -> Array:
+    """Even numbers in proportion to the weights, which add up to an even count."""
+    return 2 * np.diff(np.rint(weights.cumsum() * count / 2 / weights.sum()).astype(int), prepend=0)

@@ -47,12 +47,7 @@ class Observed(NamedTuple):
         theta = np.where(np.arange(len(fit.theta)) == 0, max(fit.theta[0], 1e-3), fit.theta)
         near = Conditional(fit.surface, fit.surface.at(theta, 1e-6) or fit.mode, beta_known=True)
         gamma = np.maximum(1 - near.variances(0), 1e-12)
-        z = near.mode.point.integrals.mean
-        if data.inner != 0:
-            z = near.mean[fit.p :][fit.nesting.outer == 0]
-        elif data.family.link.linear:  # its one exact step was never evaluated
-            z = fit.surface.point(theta, near.mode.latent, z).integrals.mean
-        noise = theta[0] ** 2 * (1 / gamma - 1)
+        z, noise = near.levels(0), theta[0] ** 2 * (1 / gamma - 1)
 
         def eta(random: np.random.Generator) -> Array:
             # A map is as the whole sample shows it, and the other effects are new.

@@ -40,13 +40,9 @@ def of_units(data: Data, fit: Conditional, random: np.random.Generator) -> dict[
 
 def unit_residuals(data: Data, fit: Conditional) -> Array:
     """Each row's rate less its fitted one, which has every effect but the PSU's."""
-    inner = fit.surface.point(fit.theta, fit.mean, fit.mode.point.integrals.mode).integrals.mean
-    outer, effects = fit.sigma * fit.mean[fit.p :], []
-    for k, effect in enumerate(data.effects):
-        own = fit.theta[k] * inner if k == data.inner else outer[fit.nesting.outer == k]
-        effects.append(own * (not effect.is_psu))
+    effects = [fit.theta[k] * fit.levels(k) * (not e.is_psu) for k, e in enumerate(data.effects)]
     pooled = sum(sd**2 for sd, e in zip(fit.theta, data.effects, strict=False) if e.is_psu)
-    eta = data.eta(fit.mean[: fit.p], effects)[:, None]
+    eta = data.eta(fit.mode.latent[: fit.p], effects)[:, None]
     return data.y / data.size - data.family.link.moments(eta, np.full((1, 1), pooled))[0][:, 0]
 
 

@@ -37,6 +37,11 @@ class Coordinates:
         theta[self.free] = np.where(self.is_rho, 0.9999 * np.tanh(2 * point), own)
         return theta
 
+    def point(self, sd: Array) -> Array:
+        """The point of these free standard deviations, with any correlation at its start."""
+        point = np.where(self.is_logged, np.log(sd), sd if self.prior_mean is None else np.cbrt(sd))
+        return np.where(self.is_rho, 0.25, point)
+
     def start(self) -> Array:
         """For a normal outcome, of variance 1, the effects share what is not within cells."""
         problem, sd = self.problem, np.full(len(self.is_rho), _START)
@@ -44,8 +49,7 @@ class Coordinates:
             own = problem.within[-1, -1] / problem.spare if problem.spare > 0 else 0.5
             own = np.clip(own, 1e-12, 0.95)
             sd = np.sqrt([*[(1 - own) / (len(sd) - 1)] * (len(sd) - 1), own])
-        point = np.where(self.is_logged, np.log(sd), sd if self.prior_mean is None else np.cbrt(sd))
-        return np.where(self.is_rho, 0.25, point)
+        return self.point(sd)
 
     def log_prior(self, point: Array) -> float:
         """Exponential on each standard deviation, and uniform on a correlation and on BYM2's φ."""

@@ -1,4 +1,4 @@
-"""θ by maximum likelihood, or its posterior on a lattice."""
+"""θ by maximum likelihood, or its posterior on nodes."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,6 +18,9 @@ from eblup.models.multilevel.kernel.problem import Problem
 _RULES = (4, 6, 9, 15, 25, 41)
 _NODE_PRECISION = 0.02
 _START_SE = 0.1
+_MANY_LEVELS = 30
+# A posterior is as good as normal if no coordinate has a larger standard deviation.
+_NARROW = 0.025
 
 
 class Start(NamedTuple):
@@ -49,9 +52,9 @@ class Solution(NamedTuple):
         se = np.sqrt(self.peak.covariance.diagonal()).clip(max=0.5)
         return Start(self.peak.point, se, self.surface.nodes, self.surface.tilt)
 
-    def beta_covariance(self) -> Array:
+    def beta_covariance(self, mode: Mode) -> Array:
         """At the maximum. Unless y is normal, β̂ moves with θ̂ and takes on some of its error."""
-        mode, p = self.mode(0), len(self.surface.x)
+        p = len(self.surface.x)
         theta, covariance = mode.point.theta, np.linalg.inv(mode.point.information.schur)
         if self.surface.problem.family.link.linear:
             return covariance
@@ -81,8 +84,8 @@ def maximum_likelihood(
         return search.maximise(function, point, se, width, tolerance)
 
     if near is None:
-        surface, start = Surface(problem, restricted, _RULES[0]), coordinates.start()
-        se = np.full(len(start), min(_START_SE, len(problem.group_counts) ** -0.5))
+        surface = Surface(problem, restricted, _RULES[0])
+        start, se = _approach(surface, coordinates, _START_SE)
     else:
         surface = Surface(problem, restricted, near.nodes, near.tilt)
         start, se = near.point, near.se
@@ -113,8 +116,8 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
         density = partial(_log_density, surface, coordinates, _NODE_PRECISION)
         return search.maximise(density, point, se, 0.7, 0.7)
 
-    start = coordinates.start()
-    surface, se = Surface(problem, True, _RULES[0]), np.full(len(start), _START_SE / 2)
+    surface = Surface(problem, True, _RULES[0])
+    start, se = _approach(surface, coordinates, _START_SE / 2)
     surface, peak = _settled(surface, climb, start, se, coordinates.theta, 0.2)
     reached = peak.path[-1, :-1]
     if not np.isfinite(peak.path[-1, -1]):
@@ -125,12 +128,40 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
 
 
 def integrated(solution: Solution) -> Solution:
-    """The posterior of θ on a lattice about the most probable one."""
-    coordinates = solution.coordinates
+    """The posterior of θ on nodes about the most probable one, in the order of σ_u."""
+    coordinates, peak = solution.coordinates, solution.peak
     density = partial(_log_density, solution.surface, coordinates, _NODE_PRECISION)
-    nodes, weights = search.lattice(density, solution.peak)
+    narrow = peak.converged and peak.covariance.diagonal().max() < _NARROW**2
+    nodes, weights = (search.star if narrow else search.lattice)(density, peak)
     thetas = np.array([coordinates.theta(node) for node in nodes[weights > 0]])
-    return solution._replace(thetas=thetas, weights=weights[weights > 0])
+    order = np.argsort(thetas[:, 0], kind="stable")
+    return solution._replace(thetas=thetas[order], weights=weights[weights > 0][order])
+
+
+def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> tuple[Array, Array]:
+    """A point to start from, and a guess of its standard errors.
+
+    Nested effects take a few of Fellner and Schall's steps, `σ² ← σ² Σz²/Σγ` with `γ = 1 − var z`.
+    Each costs one evaluation, where a step of Newton's costs six or ten.
+    """
+    nesting, start = surface.problem.nesting, coordinates.start()
+    se, effects = np.full(len(start), widest), np.arange(len(nesting.levels))
+    if not nesting.is_chain or nesting.levels.min() < _MANY_LEVELS:
+        return start, np.minimum(se, len(surface.problem.group_counts) ** -0.5)
+    theta = coordinates.theta(start)
+    for _ in range(4):
+        if (mode := surface.at(theta, 5.0)) is None:
+            return start, se
+        fit, theta = Conditional(surface, mode, beta_known=True), theta.copy()
+        gammas = [np.maximum(1 - fit.variances(k), 1e-9) for k in effects]
+        ratios = np.sqrt([(fit.levels(k) ** 2).sum() / gammas[k].sum() for k in effects])
+        theta[effects] = np.clip(theta[effects] * ratios, 0.1, 5)
+        relative = np.array([(2 * gamma @ gamma) ** -0.5 for gamma in gammas])
+        if (np.abs(ratios - 1) < relative / 2).all():
+            break
+    relative = np.append(relative, len(surface.problem.group_counts) ** -0.5)[: len(theta)]
+    point = coordinates.point(theta)
+    return point, np.minimum(se, coordinates.point(theta * (1 + relative)) - point)
 
 
 def _log_density(

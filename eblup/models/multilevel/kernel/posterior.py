@@ -49,6 +49,15 @@ class Conditional:
         """The slope of `−log|H_zz|/2` in β, which maximum likelihood must add to β's score."""
         return self._pull[: self.p] - self._pull[self.p :] @ self.information.carry
 
+    def levels(self, effect: int) -> Array:
+        """An effect's standard levels z, at the mode of β and of the outer effects."""
+        latent, point = self.mode.latent, self.mode.point
+        if effect != self.nesting.inner:
+            return latent[self.p :][self.nesting.outer == effect]
+        gap, (x, outer) = latent - point.latent, self._group_design
+        added = gap[: self.p] @ x + outer @ gap[self.p :]
+        return point.integrals.mean + point.integrals.slope * added
+
     def variances(self, effect: int) -> Array:
         """Of an effect's standard levels z, given β."""
         forms, outer = self.information.factor.forms, self.nesting.outer

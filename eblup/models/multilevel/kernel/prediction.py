@@ -8,7 +8,6 @@ independent effects does. The total is drawn about its mean, and then counted ou
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel.families import Family
@@ -46,11 +45,9 @@ class Predictor:
 
     def __init__(self, family: Family, bins: Bins, areas: int) -> None:
         # Like bins go together, since the number of nodes follows the widest of a block.
-        order = np.argsort((bins.columns == POOLED).sum(axis=1), kind="stable")
+        order = np.lexsort((bins.area, (bins.columns == POOLED).sum(axis=1)))
         self.family, self.bins = family, Bins(*(values[order] for values in bins))
         self.size = np.bincount(bins.area, bins.size, areas)[:, None]
-        where = self.bins.area, np.arange(len(order))
-        self._to_areas = sparse.csr_array((np.ones(len(order)), where), shape=(areas, len(order)))
 
     def expected(self, theta: Array, beta: Array, effects: Array) -> Totals:
         """`beta` and `effects` have a column for each draw."""
@@ -60,23 +57,28 @@ class Predictor:
         # A pool's bins move together, by the part of their variance that its effects cause.
         together = (pooled * bins.share).sum(axis=1)[:, None]
         part = together / np.where(variance > 0, variance, 1)
-        effects, step = np.vstack([effects, np.zeros(count)]), max(_VALUES_AT_ONCE // count, 1)
-        sums = np.zeros((4, len(bins.area), count))
+        effects, step = np.vstack([effects, np.zeros(count)]), min(_VALUES_AT_ONCE // count + 1, 128)
+        firsts, seconds, shared, excess = np.zeros((4, len(self.size), count))
         for start in range(0, len(bins.area), step):
             rows = slice(start, start + step)
             eta, size = bins.x[rows] @ beta, bins.size[rows, None]
             for columns in bins.columns[rows].T:
-                eta += effects[columns]
+                eta += effects[columns] if (columns != POOLED).any() else 0
             first, second = link.moments(eta, variance[rows])
-            sums[0, rows], sums[1, rows] = size * first, size * second
+            areas, place = np.unique(bins.area[rows], return_inverse=True)
+            members = 1.0 * (place == np.arange(len(areas))[:, None])
+            sizes = members * size.T
+            firsts[areas] += sizes @ first
+            seconds[areas] += sizes @ second
             if link.linear:
-                sums[2, rows] = size * np.sqrt(together[rows])
+                shared[areas] += sizes @ np.sqrt(together[rows])
             elif part[rows].any():
-                sums[2, rows] = size * np.sqrt(part[rows] * np.maximum(second - first**2, 0))
-            squares = bins.squares[rows, None]
-            sums[3, rows] = self.family.excess(first, second, size, squares, theta[-1])
-        first, second, shared, excess = (self._to_areas @ values for values in sums)
-        return Totals(first, second, shared**2 + excess)
+                spread = np.sqrt(np.maximum(second - first**2, 0))
+                shared[areas] += (sizes * np.sqrt(part[rows].T)) @ spread
+            own = self.family.excess(first, second, size, bins.squares[rows, None], theta[-1])
+            if np.ndim(own):
+                excess[areas] += members @ own
+        return Totals(firsts, seconds, shared**2 + excess)
 
     def drawn(self, random: np.random.Generator, totals: Totals) -> Array:
         """The totals themselves."""

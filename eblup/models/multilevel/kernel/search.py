@@ -6,7 +6,7 @@ derivatives are finite differences, on steps that are measured in standard error
 
 import heapq
 from collections.abc import Callable
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -87,6 +87,38 @@ def lattice(function: Function, peak: Peak) -> tuple[Array, Array]:
                 heapq.heappush(waiting, (-value, tuple((place + move).tolist())))
     weights = np.exp(np.array(list(found.values())) - top)
     return peak.point + np.array(list(found)) @ axes.T, weights / weights.sum()
+
+
+def star(function: Function, peak: Peak) -> tuple[Array, Array]:
+    """Nodes and weights for a nearly normal density: its peak, and two points on each axis.
+
+    The rule has a normal's moments up to the third, and each weight is corrected by the density.
+    """
+    k = len(peak.point)
+    square, (values, vectors) = max(3, k + 1), np.linalg.eigh(peak.covariance)
+    arms = (vectors * np.sqrt(square * values)).T
+    nodes = peak.point + np.vstack([np.zeros(k), arms, -arms])
+    heights = np.array([function(node) for node in nodes])
+    rule = np.append(1 - k / square, np.full(2 * k, np.exp(square / 2) / (2 * square)))
+    weights = rule * np.exp(heights - heights.max())
+    return nodes, weights / weights.sum()
+
+
+def thinned(nodes: Array, weights: Array) -> Array:
+    """Weights, mostly 0, with the same means, covariances, and third and fourth moments.
+
+    Nonnegative least squares finds them, with no more nodes than there are moments.
+    """
+    from scipy.optimize import nnls
+
+    gaps = nodes - weights @ nodes
+    z = (gaps / np.sqrt(weights @ gaps**2 + 1e-24)).T
+    pairs = (a * b for a, b in combinations_with_replacement(z, 2))
+    # Scaling by the weights makes the search take the probable nodes first.
+    moments = np.array([np.ones(len(nodes)), *z, *pairs, *z**3, *z**4]) * weights
+    if len(nodes) <= 2 * len(moments):
+        return weights
+    return weights * nnls(moments, moments.sum(axis=1), maxiter=50 * len(nodes))[0]
 
 
 def _differences(function: Function, point: Array, value: float, h: Array) -> tuple[Array, Array]:
