@@ -122,7 +122,7 @@ class Data:
         else:
             rows = Rows(y[example], self.size[example], weight[example])
         counts = np.bincount(self.cell[example])
-        return Problem(family, self._nesting, rows, x, counts, *self._prior(y), within, spare)
+        return Problem(family, self.nesting, rows, x, counts, *self._prior(y), within, spare)
 
     def eta(self, beta: Array, effects: list[Array]) -> Array:
         """Each row's linear predictor, from β and the levels of each effect."""
@@ -141,14 +141,14 @@ class Data:
 
     def variances(self, theta: Array) -> dict[str, Array]:
         """The variance components that a user reads, from θ (parameters, any number)."""
-        names = [effect.name for effect in self.effects] + [""] * self._nesting.has_rho
+        names = [effect.name for effect in self.effects] + [""] * self.nesting.has_rho
         found = dict(
             zip([*names, self.family.dispersion], (self.spread * theta) ** 2, strict=False)
         )
         if "phi" in found:
             found["sigma2_u"] = found["sigma2_u"] + found["phi"]
             found["phi"] = ratio(found["phi"], found["sigma2_u"], 0.0)
-        if self._nesting.has_rho:
+        if self.nesting.has_rho:
             found["rho_time"] = rho = theta[len(self.effects)]
             found["sigma2_time"] = found["sigma2_time"] * (1 - rho**2)
         return {name: values for name, values in found.items() if name}
@@ -159,7 +159,7 @@ class Data:
         return float(weight @ (self.family.constant(self.y, self.size) - np.log(self.spread)))
 
     @cached_property
-    def _nesting(self) -> Nesting:
+    def nesting(self) -> Nesting:
         codes = np.column_stack([effect.code[self._example] for effect in self.effects])
         loadings = [np.broadcast_to(e.loading, len(self.y))[self._example] for e in self.effects]
         levels, structures = zip(*((e.levels, e.structure) for e in self.effects), strict=True)

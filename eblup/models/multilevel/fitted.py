@@ -178,14 +178,14 @@ class _Replicates(NamedTuple):
             max(levels, ids.max(initial=0) + 1)
             for levels, ids in zip(target.levels, target.ids, strict=True)
         )
-        effects, rho = [], theta[min(len(data.effects), len(theta) - 1)]
+        effects, rho = [], data.nesting.rho(theta)
         for effect, sd, size in zip(data.effects, theta, sizes, strict=False):
             z = random.standard_normal((size, 1))
             effects.append(
                 sd * (effect.structure.factor(rho).draw(z) if effect.structure else z)[:, 0]
             )
         own = np.concatenate([all_[ids] for all_, ids in zip(effects, target.ids, strict=True)])
-        true = target.drawn(random, target.expected(theta, self.beta[:, None], own[:, None]))
+        true = target.drawn(random, *target.expected(theta, self.beta[:, None], own[:, None]))
         y = data.simulate(data.eta(self.beta, effects), theta[-1], random)
         refit = maximum_likelihood(data.problem(y), data.method == "reml", self.near)
         if refit is None:
@@ -227,7 +227,8 @@ class FittedPosterior(FittedMultilevel):
 
     def limits(self, level: float) -> Array:
         shares = [(1 - level) / 2, (1 + level) / 2]
-        limits = np.quantile(self._drawn.values, shares, axis=1, method="inverted_cdf")
+        blocks = np.array_split(self._drawn.values, -(-len(self.estimate) // 32))
+        limits = np.hstack([np.quantile(b, shares, axis=1, method="inverted_cdf") for b in blocks])
         # A limit is often a value that the truth can take, which rounding must not shut out.
         margin = 1e-13 * (np.abs(limits) + np.abs(self.estimate))
         return np.where(self._unmeasured, np.nan, limits + [[-1], [1]] * margin)[:, None]
@@ -270,10 +271,12 @@ class FittedPosterior(FittedMultilevel):
             random = np.random.default_rng([self.seed, 2, node])
             conditional = Conditional(solution.surface, mode, beta_known=False)
             beta, effects = target.draw(conditional, random, counts[node])
-            expected = target.expected(conditional.theta, beta, effects)
-            own = slice(ends[node] - counts[node], ends[node])
-            values[:, own] = self._means(target.drawn(random, expected))
-            return expected.first.sum(axis=1), beta
+            total, start = np.zeros(areas), ends[node] - counts[node]
+            for expected in target.expected(conditional.theta, beta, effects):
+                end = start + expected.first.shape[1]
+                values[:, start:end] = self._means(target.drawn(random, expected))
+                total, start = total + expected.first.sum(axis=1), end
+            return total, beta
 
         totals, betas = zip(*in_threads(draw, ((n, solution.mode(n)) for n in nodes)), strict=True)
         mean = self._means(np.sum(totals, axis=0)[:, None] / count)[:, 0]

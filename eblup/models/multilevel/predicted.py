@@ -1,6 +1,7 @@
 """What a multilevel model predicts: the rest of a finite population, or the rows of a table."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from eblup.models.multilevel.kernel.posterior import Conditional, balanced
 from eblup.models.multilevel.kernel.prediction import POOLED, Bins, Predictor, Totals
 from eblup.models.multilevel.observed import Observed
 
-_VALUES_AT_ONCE = 2**20
+_VALUES_AT_ONCE = 2**16
 
 
 class Predicted(ABC):
@@ -70,12 +71,11 @@ class Target:
             parts.append(conditional.theta[k] * balanced(random, len(ids) - len(own), count))
         return beta, np.vstack(parts)
 
-    def expected(self, theta: Array, beta: Array, effects: Array) -> Totals:
-        """`Predictor.expected`, a bounded number of draws at a time."""
-        step = max(_VALUES_AT_ONCE // max(len(self.predictor.bins.area), 1), 2)
-        spans = (slice(i, i + step) for i in range(0, beta.shape[1], step))
-        parts = [self.predictor.expected(theta, beta[:, s], effects[:, s]) for s in spans]
-        return Totals(*map(np.hstack, zip(*parts, strict=True)))
+    def expected(self, theta: Array, beta: Array, effects: Array) -> Iterator[Totals]:
+        """`Predictor.expected`, for so few draws at a time that they stay in the cache."""
+        step = max(_VALUES_AT_ONCE // len(self.predictor.size), 16)
+        for span in (slice(i, i + step) for i in range(0, beta.shape[1], step)):
+            yield self.predictor.expected(theta, beta[:, span], effects[:, span])
 
     def drawn(self, random: np.random.Generator, expected: Totals) -> Array:
         """The totals themselves."""
@@ -83,5 +83,6 @@ class Target:
 
     def mean(self, conditional: Conditional, random: np.random.Generator, count: int) -> Array:
         """The expected totals. For a linear link one mirrored pair of draws is exact."""
-        drawn = self.draw(conditional, random, 2 if self.predictor.family.link.linear else count)
-        return self.expected(conditional.theta, *drawn).first.mean(axis=1)
+        count = 2 if self.predictor.family.link.linear else count
+        parts = self.expected(conditional.theta, *self.draw(conditional, random, count))
+        return sum(part.first.sum(axis=1) for part in parts) / count

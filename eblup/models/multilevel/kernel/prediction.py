@@ -8,6 +8,7 @@ independent effects does. The total is drawn about its mean, and then counted ou
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel.families import Family
@@ -57,7 +58,7 @@ class Predictor:
         # A pool's bins move together, by the part of their variance that its effects cause.
         together = (pooled * bins.share).sum(axis=1)[:, None]
         part = together / np.where(variance > 0, variance, 1)
-        effects, step = np.vstack([effects, np.zeros(count)]), min(_VALUES_AT_ONCE // count + 1, 128)
+        effects, step = np.vstack([effects, np.zeros(count)]), _VALUES_AT_ONCE // count + 1
         firsts, seconds, shared, excess = np.zeros((4, len(self.size), count))
         for start in range(0, len(bins.area), step):
             rows = slice(start, start + step)
@@ -66,18 +67,16 @@ class Predictor:
                 eta += effects[columns] if (columns != POOLED).any() else 0
             first, second = link.moments(eta, variance[rows])
             areas, place = np.unique(bins.area[rows], return_inverse=True)
-            members = 1.0 * (place == np.arange(len(areas))[:, None])
-            sizes = members * size.T
+            sizes = sparse.csc_array((size[:, 0], place, np.arange(len(place) + 1)))
             firsts[areas] += sizes @ first
             seconds[areas] += sizes @ second
             if link.linear:
                 shared[areas] += sizes @ np.sqrt(together[rows])
             elif part[rows].any():
-                spread = np.sqrt(np.maximum(second - first**2, 0))
-                shared[areas] += (sizes * np.sqrt(part[rows].T)) @ spread
+                shared[areas] += sizes @ np.sqrt(part[rows] * np.maximum(second - first**2, 0))
             own = self.family.excess(first, second, size, bins.squares[rows, None], theta[-1])
             if np.ndim(own):
-                excess[areas] += members @ own
+                excess[areas] += sizes @ (own / size)
         return Totals(firsts, seconds, shared**2 + excess)
 
     def drawn(self, random: np.random.Generator, totals: Totals) -> Array:
