@@ -31,6 +31,9 @@ def read_sizes(family: Family, name: str, y: Array, table: Table, exposure: str 
         table.refuse(size < 0, exposure, "is negative")
         table.refuse((size == 0) & (y != 0), exposure, f"is 0, though {name!r} is not,")
     if not family.counts:
+        if not family.link.linear:
+            remedy = "For an outcome with such values use family='normal' with a variance_model."
+            table.refuse(y <= 0, name, "is not above 0, as a gamma outcome must be,", remedy)
         return size
     remedy = "Give counts, and their trials or exposure as exposure=; or use family='normal'."
     table.refuse(y < 0, name, "is negative, which a count cannot be,", remedy)

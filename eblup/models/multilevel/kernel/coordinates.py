@@ -12,7 +12,7 @@ class Coordinates:
     """A point has an entry for each part of θ that is not known.
 
     For the likelihood a standard deviation is its own coordinate, so that 0 is no boundary but a
-    mirror; only that of normal errors is logged. The posterior is nearly normal in the cube roots.
+    mirror; only that of continuous errors is logged. The posterior is nearly normal in the cube roots.
     A correlation is `tanh 2c`.
     """
 
@@ -24,7 +24,7 @@ class Coordinates:
         self.free = ~np.array(known + [False] * (has_rho + has_d))
         self.is_rho = np.array([False] * len(known) + [True] * has_rho + [False] * has_d)[self.free]
         self.is_logged = np.zeros(len(self.is_rho), dtype=bool)
-        self.is_logged[-1] = family.link.linear and has_d and prior_mean is None
+        self.is_logged[-1] = not family.counts and has_d and prior_mean is None
         self.may_vanish = ~self.is_rho & ~self.is_logged
         # The map's effect and the area's are the two parts of one BYM2 effect.
         self._map = [k for k, s in enumerate(structures) if s and s.constraints is not None]

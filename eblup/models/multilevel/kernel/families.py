@@ -178,6 +178,29 @@ class NegativeBinomial(Poisson):
         return squares * d**2 * second
 
 
+class Gamma(Family):
+    """y is positive, with the mean `μ = exp η` and the variance `d² μ²`."""
+
+    link, counts, dispersion = links.Log(), False, "dispersion"
+
+    def log_density(self, y: Any, eta: Any, size: Any, d: Any) -> Any:
+        k, logged = 1 / (d**2 + _LEAST**2), jnp.log(y) - eta
+        return k * (logged - jnp.exp(logged) + jnp.log(k)) - gammaln(k)
+
+    def constant(self, y: Array, size: Array) -> Array:
+        return -np.log(y)
+
+    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
+        k = 1 / (d**2 + _LEAST**2)
+        return stats.gamma(k, scale=mean / k)
+
+    def simulate(self, law: Any, size: Array, random: np.random.Generator) -> Array:
+        return np.maximum(law.rvs(random_state=random), 1e-300)
+
+    def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
+        return squares * d**2 * second
+
+
 @jax.custom_jvp
 def _softplus(eta: Any) -> Any:
     """`log(1 + exp η)`. With the logistic function as its slope, a fit takes half the time."""
@@ -202,4 +225,5 @@ FAMILIES: dict[str, Family] = {
     "beta_binomial": BetaBinomial(),
     "poisson": Poisson(),
     "negative_binomial": NegativeBinomial(),
+    "gamma": Gamma(),
 }
