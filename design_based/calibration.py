@@ -4,6 +4,7 @@ Units with the same x form a pattern and share g, so the solver sees only each p
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,7 +21,7 @@ class Step:
     """One calibration. `x` is (patterns, q) in a well-scaled basis, and `target` its known totals.
 
     `margins` serves raking in a fixed number of `passes`: for each margin, every pattern's
-    category and the categories' known counts.
+    category and the categories' known counts. The search for λ begins at `start`, or else at 0.
     """
 
     x: Array
@@ -29,6 +30,7 @@ class Step:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     passes: int | None = None
     margins: tuple[tuple[Array, Array], ...] = ()
+    start: Array | None = None
 
     @property
     def is_linear(self) -> bool:
@@ -37,7 +39,16 @@ class Step:
 
     def factors(self, weights: Array) -> tuple[Array, Array]:
         """g, (samples, patterns), for the patterns' weights; and which samples met the totals."""
-        return self._newton(weights) if self.passes is None else self._rake(weights, self.passes)
+        if self.passes is not None:
+            return self._rake(weights, self.passes)
+        return self._newton(weights)[:2]
+
+    def starting_near(self, weights: Array) -> "Step":
+        """The same step, quicker for weights like those of this one sample."""
+        if self.passes is not None or self.is_linear:
+            return self
+        _, met, multipliers = self._newton(weights)
+        return replace(self, start=multipliers[0]) if met[0] else self
 
     def of(self, patterns: Array) -> "Step":
         """The same step on finer patterns, each of which is one of its own."""
@@ -46,51 +57,61 @@ class Step:
 
     def gram(self, weights: Array) -> Array:
         """`Σ w x x'`, (samples, q, q)."""
-        return (self.x.T * weights[:, None, :]) @ self.x
+        q = self.x.shape[1]
+        if len(weights) < q:
+            return (self.x.T * weights[:, None, :]) @ self.x
+        return np.asarray(weights @ self._products)[:, _triangle(q)[2]]
+
+    @cached_property
+    def _products(self) -> Array:
+        """Each pattern's `x x'`, which takes less room than `w x` for more than q samples."""
+        rows, columns, _ = _triangle(self.x.shape[1])
+        return self.x[:, rows] * self.x[:, columns]
 
     def meets(self, totals: Array, slack: float = 1e3) -> Array:
         """Which rows of totals equal the target."""
         gap = np.abs(totals - self.target).max(axis=1)
         return gap <= slack * _TOLERANCE * np.linalg.norm(self.target)
 
-    def _newton(self, weights: Array) -> tuple[Array, Array]:
-        """Minimise the convex dual `Σ d G(x'λ) − target'λ`, with G' = g, by damped Newton steps."""
-        count = len(weights)
-        multipliers, length = np.zeros((count, len(self.target))), np.ones(count)
-        dual, totals, gram = np.zeros(count), weights @ self.x, self.gram(weights)
-        rounding = 1e-13 * np.abs(weights).sum(axis=1)
+    def _newton(self, weights: Array) -> tuple[Array, Array, Array]:
+        """Minimise the convex dual `Σ d G(x'λ) − target'λ`, with G' = g, by damped Newton steps.
+
+        It gives g, which samples met the totals, and λ.
+        """
+        count, start = len(weights), 0 * self.target if self.start is None else self.start
+        multipliers, length = np.tile(start, (count, 1)), np.ones(count)
+        g, dual, totals, gram = self._at(start[None], weights)
+        g, rounding = np.repeat(g, count, axis=0), 1e-13 * np.abs(weights).sum(axis=1)
         for _ in range(_MOST_STEPS):
             going = np.flatnonzero(~self.meets(totals, 1.0) & (length > 1e-12))
             if len(going) == 0:
                 break
             step = solve_gram(gram[going], self.target - totals[going])
-            trial, w = multipliers[going] + length[going, None] * step, weights[going]
-            g, slope, integral = self._shape(trial @ self.x.T)
-            after = np.einsum("sp,sp->s", w, integral) - trial @ self.target
-            better = after <= dual[going] + rounding[going]
+            trial = multipliers[going] + length[going, None] * step
+            found = self._at(trial, weights if len(going) == count else weights[going])
+            better = found[1] <= dual[going] + rounding[going]
             length[going] = np.where(better, np.minimum(16 * length[going], 1), length[going] / 4)
-            moved = going[better]
-            multipliers[moved], dual[moved] = trial[better], after[better]
-            totals[moved], gram[moved] = ((w * g) @ self.x)[better], self.gram(w * slope)[better]
-        return self._shape(multipliers @ self.x.T)[0], self.meets(totals)
+            for old, new in zip((multipliers, g, dual, totals, gram), (trial, *found), strict=True):
+                old[going[better]] = new if better.all() else new[better]
+        return g, self.meets(totals), multipliers
 
-    def _shape(self, u: Array) -> tuple[Array, Array | float, Array]:
-        """g(u), its slope, and its integral from 0."""
+    def _at(self, multipliers: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+        """g at λ, and the dual up to a constant, the totals and their derivatives."""
         # A unit of weight 0 leaves the sample, yet a replicate may give it weight again.
-        low, high = self.bounds[0] or _NEARLY_ZERO, self.bounds[1]
-        slope: Array | float
-        if self.method == "linear":
-            inner = np.clip(u, low - 1, high - 1)
-            g, slope, integral = 1 + inner, 1.0, inner + inner**2 / 2
-        else:
-            inner = np.clip(u, np.log(max(low, 1e-100)), np.log(min(high, 1e100)))
-            g = slope = np.exp(inner)
-            integral = g - 1
-        free = inner == u
-        if free.all():
-            return g, slope, integral
-        # Patterns at a bound have no slope. A trace of it keeps every direction in reach.
-        return g, np.where(free, slope, 1e-9), integral + g * (u - inner)
+        low, high, linear = self.bounds[0] or _NEARLY_ZERO, self.bounds[1], self.method == "linear"
+        low, high = (low - 1, high - 1) if linear else np.log(np.clip([low, high], 1e-100, 1e100))
+        u = inner = multipliers @ self.x.T
+        if bounded := not low <= u.min() <= u.max() <= high:
+            inner = np.clip(u, low, high)
+        g = 1 + inner if linear else np.exp(inner)
+        calibrated = weights * g
+        dual = ((calibrated * g / 2) if linear else calibrated).sum(axis=1)
+        slope = weights if linear else calibrated
+        if bounded:
+            dual += (calibrated * (u - inner)).sum(axis=1)
+            # Patterns at a bound have no slope. A trace of it keeps every direction in reach.
+            slope = np.where(inner == u, slope, 1e-9 * weights)
+        return g, dual - multipliers @ self.target, calibrated @ self.x, self.gram(slope)
 
     def _rake(self, weights: Array, passes: int) -> tuple[Array, Array]:
         g, met = np.ones_like(weights), np.ones(len(weights), dtype=bool)
@@ -120,6 +141,14 @@ class Calibration:
         steps = (step.of(c.pattern[example]) for c in (self, later) for step in c.steps)
         return Calibration(pattern, tuple(steps))
 
+    def starting_near(self, weights: Array) -> "Calibration":
+        """The same steps, quicker for weights like these of the patterns."""
+        steps, weights = [], weights[None]
+        for step in self.steps:
+            steps.append(step.starting_near(weights))
+            weights = weights * steps[-1].factors(weights)[0]
+        return replace(self, steps=tuple(steps))
+
     def factors(self, weights: Array) -> tuple[list[Array], Array]:
         """Each step's g for a batch of pattern weights, and which samples met every target.
 
@@ -128,9 +157,20 @@ class Calibration:
         factors, met = [], np.ones(len(weights), dtype=bool)
         for step in self.steps:
             g, ok = step.factors(weights)
-            factors.append(np.where(ok[:, None], g, 1.0))
-            weights, met = weights * factors[-1], met & ok
+            g[~ok] = 1
+            factors.append(g)
+            met &= ok
+            if step is not self.steps[-1]:
+                weights = weights * g
         return factors, met
+
+
+def _triangle(size: int) -> tuple[Array, Array, Array]:
+    """The rows and columns of a symmetric matrix's distinct entries, and each entry's place."""
+    rows, columns = np.triu_indices(size)
+    place = np.empty((size, size), dtype=np.intp)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return rows, columns, place
 
 
 def solve_gram(gram: Array, right: Array) -> Array:

@@ -84,6 +84,37 @@ class Totals(ABC):
     def stack(self) -> "Stack":
         """The same samples unit by unit, for an estimator that needs a design variance."""
 
+    def merged(self, alike: Sum) -> "Stack":
+        """As `stack`, but a row may stand for the units of a PSU that are `alike`.
+
+        They agree in that sum's cell and factors. Any sum asked of the rows must have its cells.
+        """
+        return self.stack()
+
+
+class Merging:
+    """A row of a stack stands for all the units of its own unit's `piece`, and has their weight.
+
+    All arrays have an entry for each unit. `units` counts those of its piece, and `unevenness` is
+    the mean square of their `weights` over the squared mean.
+    """
+
+    def __init__(self, piece: Array, weights: Array) -> None:
+        self._piece, self._factors = piece, dict[Sum, Array]()
+        self.units, self.weights = self._total(np.ones(len(piece))), self._total(weights)
+        self.unevenness = ratio(self.units * self._total(weights**2), self.weights**2, 1.0)
+        self._shares = ratio(weights, self.weights, 0.0)
+
+    def factor(self, statistic: Sum) -> Array:
+        """What a piece adds to a sum, when its row's weight or frequency is 1."""
+        if statistic not in self._factors:
+            each = self._shares if statistic.weighted else np.ones(len(self._piece))
+            self._factors[statistic] = self._total(statistic.terms(each))
+        return self._factors[statistic]
+
+    def _total(self, values: Array) -> Array:
+        return np.bincount(self._piece, values)[self._piece]
+
 
 @dataclass(eq=False)
 class Stack(Totals):
@@ -101,6 +132,7 @@ class Stack(Totals):
     design: Callable[[], Psus] = field(repr=False)
     calibration: Calibration | None = None
     stages: tuple[Array, ...] = ()
+    merging: Merging | None = None
 
     @property
     def design_weights(self) -> Array:
@@ -139,6 +171,7 @@ class Stack(Totals):
             lambda: self.psus.of_rows(rows),
             self.calibration,
             tuple(weights[rows] for weights in self.stages),
+            self.merging,
         )
 
     def cells(self, cell: Array, size: int) -> Array:
@@ -154,15 +187,18 @@ class Stack(Totals):
         return self._split(statistic, np.arange(len(self.weights)), len(self.weights))
 
     def _split(self, statistic: Sum, part: Array, parts: int) -> sparse.csr_array:
-        terms, cells = self._terms(statistic)
+        terms, cells = self.terms(statistic)
         return sparse.csr_array((terms, (cells, part)), shape=(self.count * statistic.size, parts))
 
     def _compute(self, statistic: Sum) -> Array:
-        terms, cells = self._terms(statistic)
+        terms, cells = self.terms(statistic)
         return np.bincount(cells, terms, self.count * statistic.size).reshape(self.count, -1)
 
-    def _terms(self, statistic: Sum) -> tuple[Array, Array]:
+    def terms(self, statistic: Sum) -> tuple[Array, Array]:
+        """What each row adds to the totals, and its cell."""
         multiplier = self.weights if statistic.weighted else self.frequencies
+        if self.merging is not None:
+            statistic = replace(statistic, factors=(self.merging.factor(statistic),))
         return statistic.terms(multiplier, self.unit), self.cells(statistic.cell, statistic.size)
 
 

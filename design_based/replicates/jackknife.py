@@ -123,8 +123,12 @@ class _Deleted(Multipliers):
 
     def apply(self, table: BlockTotals, weighted: bool) -> Array:
         # In this order, a cell that loses its only PSU comes to exactly 0.
-        dropped = table.matrix[self.dropped].toarray()
+        dropped = table.matrix[self.dropped]
         if not weighted:
-            return table.overall - dropped
-        stratum = table.by_stratum[self.stratum[self.dropped]].toarray()
-        return self.outside * (table.overall - stratum) + self.inside * (stratum - dropped)
+            return table.overall - dropped.toarray()
+        stratum = table.by_stratum[self.stratum[self.dropped]]
+        whole, left = stratum.tocoo(), (stratum - dropped).tocoo()
+        totals = self.outside * table.overall
+        totals[whole.coords] = self.outside[whole.row, 0] * (table.overall[whole.col] - whole.data)
+        totals[left.coords] += self.inside[left.row, 0] * left.data
+        return totals

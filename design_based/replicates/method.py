@@ -149,6 +149,6 @@ def _batch_size(plan: Plan, replicator: Replicator, areas: int) -> int:
     probe = Replicates(replicator, range(1))
     with suppress(*_NUMERICAL_FAILURES):
         plan(probe)
-    width = replicator.width + 32 * areas + 24 * len(replicator.scheme.block) * probe.unit_by_unit
+    width = replicator.width + 32 * areas + 24 * probe.rows
     size = min(max(_NUMBERS_AT_ONCE // width, 1), _LARGEST_BATCH)
     return size - size % 32 if size > 32 else size

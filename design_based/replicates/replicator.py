@@ -1,10 +1,11 @@
 """The totals of replicates, from the totals of blocks: never a replicates × units matrix."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from design_based.calibration import solve_gram
@@ -12,7 +13,7 @@ from design_based.inputs.labels import combine
 from design_based.inputs.table import Array
 from design_based.psus import Psus
 from design_based.replicates.scheme import BlockTotals, Scheme
-from design_based.totals import Stack, Sum, Totals, indicator, ratio
+from design_based.totals import Merging, Stack, Sum, Totals, indicator, ratio
 
 
 class Replicator:
@@ -27,12 +28,16 @@ class Replicator:
         self.stack, self.scheme, self.calibration = stack, scheme, stack.calibration
         self.width = scheme.width
         self._tables: dict[Sum, tuple[BlockTotals, Array | None, sparse.csr_array | None]] = {}
+        self._merged: dict[Sum, tuple[Stack, Array]] = {}
         self.by_terms = False
         if self.calibration is not None:
             step, *later = self.calibration.steps
             patterns, terms = step.x.shape
             self.by_terms = step.is_linear and not later and patterns > 4 * (terms + 1)
             self._pattern = self.calibration.pattern[stack.unit]
+            if not self.by_terms:
+                weights = np.bincount(self._pattern, stack.design_weights, patterns)
+                self.calibration = self.calibration.starting_near(weights)
             self.width += terms**2 + (0 if self.by_terms else patterns * (terms + 8))
 
     def table(self, statistic: Sum) -> tuple[BlockTotals, Array | None, sparse.csr_array | None]:
@@ -41,6 +46,12 @@ class Replicator:
             self._tables[statistic] = self._read(statistic)
             self.width += 3 * self._tables[statistic][0].matrix.shape[1]
         return self._tables[statistic]
+
+    def merged(self, alike: Sum) -> tuple[Stack, Array]:
+        """The sample with one row for the units that no replicate parts, and the rows' blocks."""
+        if alike not in self._merged:
+            self._merged[alike] = _merge(self.stack, self.scheme.block, alike)
+        return self._merged[alike]
 
     @cached_property
     def calibration_table(self) -> BlockTotals:
@@ -87,21 +98,27 @@ class Replicator:
 
 
 class Replicates(Totals):
-    """A span of replicates. `failed` marks those whose weights could not be calibrated."""
+    """A span of replicates. `failed` marks those whose weights could not be calibrated.
+
+    `rows` is how many of them each replicate has been laid out in, for a design variance.
+    """
 
     def __init__(self, replicator: Replicator, span: range) -> None:
         self.count, self._replicator = len(span), replicator
         self._multipliers = replicator.scheme.multipliers(span)
         self.failed = np.zeros(self.count, dtype=bool)
-        self.unit_by_unit = False
+        self.rows, self._stacks = 0, dict[Stack, Stack]()
 
     def stack(self) -> Stack:
-        return self._stack
+        return self._laid_out(self._replicator.stack, self._replicator.scheme.block)
+
+    def merged(self, alike: Sum) -> Stack:
+        return self._laid_out(*self._replicator.merged(alike))
 
     def release(self) -> None:
         super().release()
-        if self.unit_by_unit:
-            self._stack.release()
+        for stack in self._stacks.values():
+            stack.release()
 
     def _compute(self, statistic: Sum) -> Array:
         table, j, to_cells = self._replicator.table(statistic)
@@ -116,7 +133,7 @@ class Replicates(Totals):
         if not replicator.by_terms:
             factors, met = calibration.factors(totals)
             self.failed |= ~met
-            return np.prod(factors, axis=0)
+            return reduce(np.multiply, factors)
         step = calibration.steps[0]
         i, j = np.triu_indices(len(step.target) + 1)
         products = np.empty((self.count, i[-1] + 1, i[-1] + 1))
@@ -126,10 +143,10 @@ class Replicates(Totals):
         self.failed |= ~step.meets(current + (gram @ multipliers[:, :, None])[:, :, 0])
         return np.column_stack([np.ones(self.count), multipliers])
 
-    @cached_property
-    def _stack(self) -> Stack:
-        self.unit_by_unit = True
-        one, block = self._replicator.stack, self._replicator.scheme.block
+    def _laid_out(self, one: Stack, block: Array) -> Stack:
+        if one in self._stacks:
+            return self._stacks[one]
+        self.rows += len(block)
         weights, frequencies = (self._multipliers.dense(w) for w in (True, False))
         present = (weights != 0) | (frequencies != 0)
         member, row = np.nonzero(present[:, block])
@@ -141,12 +158,33 @@ class Replicates(Totals):
             one.design_weights[row] * weights[at],
             one.frequencies[row] * frequencies[at],
             partial(_surviving, one.psus, self.count, member, row),
+            merging=one.merging,
         )
-        if one.calibration is None:
-            return stack
-        stack, met = stack.calibrated(one.calibration)
-        self.failed |= ~met
+        if self._replicator.calibration is not None:
+            stack, met = stack.calibrated(self._replicator.calibration)
+            self.failed |= ~met
+        self._stacks[one] = stack
         return stack
+
+
+def _merge(one: Stack, block: Array, alike: Sum) -> tuple[Stack, Array]:
+    psus, weights = one.psus, one.design_weights
+    if not isinstance(one.unit, slice) or psus.within is not None:
+        return one, block
+    # A weight of 1 marks a unit that was sure to be drawn, and with a sampling fraction each
+    # weight tells of its own later stages.
+    telling = psus.fraction.any() or psus.lonely_psu == "certainty"
+    values = weights if telling else np.sign(weights) + np.sign(weights - 1)
+    codes = [
+        pd.factorize(v, use_na_sentinel=False)[0] for v in (values, one.frequencies, *alike.factors)
+    ]
+    patterns = () if one.calibration is None else (one.calibration.pattern,)
+    piece, unit = combine(psus.of_unit, block, alike.cell, *codes, *patterns)
+    if len(unit) == len(piece):
+        return one, block
+    merging, design = Merging(piece, weights), replace(psus, of_unit=psus.of_unit[unit])
+    rows = unit, np.zeros_like(unit), merging.weights[unit], one.frequencies[unit]
+    return Stack(1, *rows, lambda: design, merging=merging), block[unit]
 
 
 def _surviving(psus: Psus, count: int, member: Array, row: Array) -> Psus:

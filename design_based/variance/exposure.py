@@ -35,6 +35,10 @@ class Exposure:
         keep = (stack.weights != 0) & (True if used is None else used[stack.unit])
         area, weights = stack.cells(sample.area, areas)[keep], stack.weights[keep]
         times = np.maximum(stack.frequencies[keep], 1)  # a row may stand for several draws
+        unevenness: Array | float = 1.0
+        if stack.merging is not None:
+            times = times * stack.merging.units[stack.unit][keep]
+            unevenness = stack.merging.unevenness[stack.unit][keep]
 
         def sums(codes: Array, values: Array, size: int = 0) -> Array:
             return np.stack([np.bincount(codes, row, size) for row in values])
@@ -45,7 +49,7 @@ class Exposure:
         # Even a PSU that was sure to be drawn leaves an error, if not all its units were taken.
         later, sure = np.zeros_like(weights), design.lonely & (design.lonely_psu == "certainty")
         fractions = np.where(sure, 1.0, design.fraction)
-        if len(design.stratum) < len(design.of_unit):
+        if len(design.stratum) < len(design.of_unit) or stack.merging is not None:
             fraction = fractions[design.stratum[design.of_unit[keep]]]
             later = np.maximum(fraction - ratio(times, np.abs(stack.design_weights[keep]), 1.0), 0)
 
@@ -53,7 +57,7 @@ class Exposure:
         share = ratio(weights, np.bincount(area, weights)[area], 0.0)
         piece, pieces = pd.factorize(area * len(design.stratum) + design.of_unit[keep])
         area, psu = np.divmod(pieces, len(design.stratum))
-        squares = share**2 / times
+        squares = share**2 / times * unevenness
         share, squares, beyond = sums(piece, np.stack([share, squares, squares * later]))
         variance = np.stack([squares, share**2])
         whole = by_area(area, variance)

@@ -47,7 +47,9 @@ class Support:
         def by_area(codes: Array, values: Array | None = None) -> Array:
             return np.bincount(codes, values, stack.count * areas).reshape(stack.count, areas)
 
-        units, weighed = by_area(area), by_area(area, stack.weights[keep] != 1) > 0
+        each = None if stack.merging is None else stack.merging.units[stack.unit][keep]
+        units = by_area(area, each)
+        weighed = by_area(area, stack.weights[keep] != (1 if each is None else each)) > 0
         if len(design.stratum) < len(design.of_unit):
             area, psu = np.divmod(pd.unique(area * len(design.stratum) + psu), len(design.stratum))
         block, blocks = pd.factorize(area * len(design.count) + design.stratum[psu])

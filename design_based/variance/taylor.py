@@ -66,12 +66,11 @@ def taylor_variance(
 
 def _of_stage(estimate: Linearised, stack: Stack, calibrated: bool) -> Array:
     slopes = stacked_slopes(estimate)
-    if calibrated and stack.calibration is not None:
-        slopes, by_psu = _calibration_residuals(slopes, list(estimate.slopes), stack)
-    else:
-        by_psu = sparse.vstack([stack.by_psu(s) for s in estimate.slopes], format="csr")
+    by_psu = sparse.vstack([stack.by_psu(s) for s in estimate.slopes], format="csr")
     # An infinite slope leaves NaN, which is flagged later.
     with np.errstate(invalid="ignore"):
+        if calibrated and stack.calibration is not None:
+            slopes, by_psu = _calibration_residuals(slopes, by_psu, list(estimate.slopes), stack)
         return between_psus(slopes, by_psu, stack).reshape(estimate.shape)
 
 
@@ -149,41 +148,67 @@ def sum_of_squares(
     return variance, noise + 1e-14 * (slopes.power(2) @ raw.diagonal())
 
 
-def _calibration_residuals(slopes: Any, sums: list[Sum], stack: Stack) -> tuple[Any, Any]:
+def _calibration_residuals(
+    slopes: Any, by_psu: Any, sums: list[Sum], stack: Stack
+) -> tuple[Any, Any]:
     """Slopes and PSU totals for `w (u − x'B)`, with B from the weights before calibration.
 
     Each step, from the last back, adds the totals of its x with slopes −B. Unweighted sums do not
     feel calibration.
     """
     assert stack.calibration is not None
-    calibration, rows = stack.calibration, len(stack.weights)
-    by_row = sparse.vstack([stack.by_row(s) for s in sums], format="csr")
-    weighted = np.concatenate([np.full(stack.count * s.size, s.weighted) for s in sums])
-    pattern = stack.cells(calibration.pattern, calibration.patterns)
-    to_patterns = indicator(pattern, stack.count * calibration.patterns)
+    calibration, count, member = stack.calibration, stack.count, _members(stack)
+    pattern = calibration.pattern[stack.unit]
+
+    def by_pattern(terms: Array, rows: Array, size: int) -> sparse.coo_array:
+        return sparse.coo_array((terms, (rows, pattern)), shape=(size, calibration.patterns))
+
+    def times_x(terms: Array, rows: Array, size: int, x: Array) -> Array:
+        return np.reshape(by_pattern(terms, rows, size) @ x, (size, x.shape[1]))
+
+    def in_blocks(rows: Array, members: Array) -> sparse.csr_array:
+        """Each row in the columns of its own sample."""
+        q, starts = rows.shape[1], np.arange(0, rows.size + 1, rows.shape[1])
+        columns = (members[:, None] * q + np.arange(q)).ravel()
+        matrix = sparse.csr_array((rows.flatten(), columns, starts), shape=(len(rows), count * q))
+        matrix.eliminate_zeros()
+        return matrix
+
+    later: list[tuple[Array, Array, Array]] = []  # each step's x, weights and slopes
+    all_slopes, all_totals = [slopes], [by_psu]
     stages = zip(calibration.steps, stack.stages, [*stack.stages[1:], stack.weights], strict=True)
     for step, before, after in reversed(list(stages)):
-        x = sparse.kron(sparse.eye_array(stack.count), step.x, format="csr")
-        gram = step.gram((before @ to_patterns).reshape(stack.count, -1))
-        blocks = np.linalg.pinv(gram, rtol=1e-13, hermitian=True)
-        inverse = sparse.block_diag([sparse.coo_array(block) for block in blocks])
-        undone = sparse.diags_array(ratio(before, after, 0.0), shape=(rows, rows)) @ to_patterns
-        cross = sparse.diags_array(weighted.astype(float)) @ (by_row @ undone) @ x
-        slopes = sparse.hstack([slopes, -(slopes @ cross) @ inverse], format="csr")
-        totals = x.T @ (sparse.diags_array(after) @ to_patterns).T
-        by_row = sparse.vstack([by_row, totals], format="csr")
-        weighted = np.append(weighted, np.ones(totals.shape[0], dtype=bool))
-    return slopes, by_row @ indicator(stack.psus.of_unit, len(stack.psus.stratum))
+        x, undone = step.x, ratio(before, after, 0.0)
+        cross = [
+            times_x(terms * undone * s.weighted, cells, count * s.size, x)
+            for s, (terms, cells) in zip(sums, map(stack.terms, sums), strict=True)
+        ]
+        moments = (slopes @ np.vstack(cross)).reshape(count, -1, x.shape[1])
+        for other, weights, slope in later:
+            each = by_pattern(weights * undone, stack.member, count).toarray()
+            moments += slope @ ((other.T * each[:, None]) @ x)
+        gram = step.gram(by_pattern(before, stack.member, count).toarray())
+        slope = -moments @ np.linalg.pinv(gram, rtol=1e-13, hermitian=True)
+        later.append((x, after, slope))
+        all_slopes.append(in_blocks(np.vstack(slope), np.arange(count).repeat(slope.shape[1])))
+        totals = times_x(after, stack.psus.of_unit, len(member), x)
+        all_totals.append(in_blocks(totals, member).T.tocsr())
+    return sparse.hstack(all_slopes, format="csr"), sparse.vstack(all_totals, format="csr")
 
 
 def _lonely_from_grand_mean(slopes: Any, by_psu: Any, stack: Stack, factor: Array) -> Array:
     """What turns `Σ c t²` over the lonely PSUs into `Σ c (t − t̄)²`, with t̄ over all PSUs."""
-    member = np.zeros(len(factor), dtype=np.intp)
-    member[stack.psus.of_unit] = stack.member
-    areas = slopes.shape[0] // stack.count
+    member, areas = _members(stack), slopes.shape[0] // stack.count
     mean = slopes @ by_psu.sum(axis=1) / np.repeat(np.bincount(member), areas)
     lonely = np.repeat(np.bincount(member, factor), areas)
     return mean * (mean * lonely - 2 * (slopes @ (by_psu @ factor)))
+
+
+def _members(stack: Stack) -> Array:
+    """The sample that each PSU belongs to."""
+    member = np.zeros(len(stack.psus.stratum), dtype=np.intp)
+    member[stack.psus.of_unit] = stack.member
+    return member
 
 
 def _rows(matrix: sparse.csr_array) -> Array:

@@ -40,7 +40,7 @@ class DirectEstimates:
 
         An area with every unit sampled has its exact mean, and ψ = 0.
         """
-        sample, stack = self.sample, totals.stack()
+        sample, stack = self.sample, totals.merged(self._size)
         if sample.checked and stack is sample.totals:
             sample.notes += fraction_notes(sample.survey)
         n = stack[self._n]

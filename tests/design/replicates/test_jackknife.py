@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import design_based as db
 import eblup
+from design_based.replicates import replicator
 from tests.design.cases import OPTIMAL, TYPICAL, kind
 from tests.design.replicates import naive
 from tests.design.replicates.naive import CENSUS, SAMPLE, table
@@ -137,3 +138,22 @@ def test_as_many_groups_as_psus_is_the_plain_jackknife():
         table(db.Direct("y"), survey_of(SAMPLE), db.Jackknife(groups)) for groups in (None, 6)
     )
     pd.testing.assert_frame_equal(grouped, plain, rtol=1e-10)
+
+
+UNEVEN = SMALL.assign(
+    w=SMALL["w"] * (1 + np.sin(SMALL["id"]) / 2), y=SMALL["y"].mask(SMALL["z"] > 16)
+)
+
+
+@pytest.mark.parametrize(
+    ("rows", "steps", "design"),
+    [(UNEVEN, "none", {}), (UNEVEN, "two passes", {}), (SMALL, "none", {"fpc": "psus"})],
+)
+def test_an_area_model_refits_on_merged_units_and_equals_the_naive_jackknife(
+    rows, steps, design, monkeypatch
+):
+    merged, merge = [], replicator._merge
+    monkeypatch.setattr(replicator, "_merge", lambda *a: merged.append(merge(*a)) or merged[-1])
+    jackknife = naive.Jackknife(rows, STEPS[steps], **design)
+    assert_equals_naive(eblup.FayHerriot("y ~ z", "moments"), jackknife)
+    assert len(merged[0][1]) < len(rows)
