@@ -12,6 +12,8 @@ from design_based.errors import InputError, listing, suggestion
 from design_based.inputs.table import Array, Table
 
 Choice = str | Callable[[Array, Array], float]
+# One poverty line, or each unit's own.
+Line = float | Array
 
 MEDIAN_SHARE = 0.6
 # The power of the relative shortfall (Foster, Greer and Thorbecke 1984).
@@ -66,7 +68,7 @@ class Indicator:
         choice = self.choice
         return choice if isinstance(choice, str) else getattr(choice, "__name__", "function")
 
-    def of_units(self, y: Array, line: float) -> Array:
+    def of_units(self, y: Array, line: Line) -> Array:
         """What an additive indicator is the mean of."""
         if self.power is None:
             return y
@@ -82,7 +84,7 @@ class Indicator:
             return _over(ranked.mean() - ranked.lorenz(1 - _FIFTH), ranked.lorenz(_FIFTH))
         return np.array([self._own(*row) for row in zip(ranked.y, ranked.weights, strict=True)])
 
-    def by_group(self, y: Array, weights: Array, codes: Array, size: int, line: float) -> Array:
+    def by_group(self, y: Array, weights: Array, codes: Array, size: int, line: Line) -> Array:
         """The indicator of each group's units, or NaN if it has none."""
         if self.additive:
             totals = (
@@ -94,9 +96,7 @@ class Indicator:
             values[group] = self.of_ranked(Ranked(y[None, rows], weights[rows]))[0]
         return values
 
-    def has_few_units(
-        self, y: Array, weights: Array, codes: Array, size: int, line: float
-    ) -> Array:
+    def has_few_units(self, y: Array, weights: Array, codes: Array, size: int, line: Line) -> Array:
         """Marks the groups whose sample is too small for an interval to cover as it should."""
         enough = 0.0
         if self.probability is not None:
@@ -189,9 +189,13 @@ def groups(codes: Array, weights: Array) -> Iterator[tuple[int, Array]]:
 
 def check_line(threshold: Any, median_share: Any) -> None:
     """Refuse options that do not set one poverty line."""
-    for option, value in (("threshold", threshold), ("median_share", median_share)):
-        if value is not None and not (is_number(value) and value > 0):
-            raise InputError(f"{option} must be a positive number, not {value!r}.")
+    is_column = isinstance(threshold, str) and not re.fullmatch(r"[-+\d.,\s]*", threshold)
+    if not (threshold is None or is_column or (is_number(threshold) and threshold > 0)):
+        raise InputError(
+            f"threshold must be a positive number or the name of a column, not {threshold!r}."
+        )
+    if not (median_share is None or (is_number(median_share) and median_share > 0)):
+        raise InputError(f"median_share must be a positive number, not {median_share!r}.")
     if threshold is not None and median_share is not None:
         raise InputError("Give the poverty line as threshold= or as median_share=, not as both.")
 
@@ -201,6 +205,13 @@ def is_number(value: Any) -> bool:
     return (
         isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
     )
+
+
+def own_lines(table: Table, column: str) -> Array:
+    """Each row's poverty line."""
+    lines = table.numbers(column)
+    table.refuse(lines <= 0, column, "is not positive, as a poverty line must be,")
+    return lines
 
 
 def poverty_line(

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from eblup.files.tables import write_table as write_table
     from eblup.models.bayes.model import BayesFayHerriot as BayesFayHerriot
     from eblup.models.bayes.model import BayesNestedError as BayesNestedError
+    from eblup.models.core.bootstrap import NonparametricBootstrap as NonparametricBootstrap
     from eblup.models.core.bootstrap import ParametricBootstrap as ParametricBootstrap
     from eblup.models.core.posterior import BayesEstimates as BayesEstimates
     from eblup.models.core.results import ConvergenceError as ConvergenceError
@@ -36,9 +37,6 @@ if TYPE_CHECKING:
     from eblup.models.nested_error.model import NestedError as NestedError
     from eblup.models.spatial.model import SpatialFayHerriot as SpatialFayHerriot
     from eblup.models.spatial.panel import SpatioTemporalFayHerriot as SpatioTemporalFayHerriot
-    from eblup.models.spatial.resampling import (
-        NonparametricBootstrap as NonparametricBootstrap,
-    )
     from eblup.report.page import write_report as write_report
 
 __version__ = "0.1.0"
@@ -55,7 +53,7 @@ _MODULES = {
     "AreaMultilevel": "models.multilevel.area_model",
     "Multilevel": "models.multilevel.model",
     "NestedError": "models.nested_error.model",
-    "NonparametricBootstrap": "models.spatial.resampling",
+    "NonparametricBootstrap": "models.core.bootstrap",
     "ParametricBootstrap": "models.core.bootstrap",
     "Quality": "assessment.quality",
     "SpatialFayHerriot": "models.spatial.model",

@@ -22,11 +22,15 @@ def households(areas=12, size=150, seed=0):
     )
 
 
-def with_incomes(census, seed=0):
+def with_incomes(census, seed=0, sigma_psu=0.0, slope=0.0, skewed=False):
+    """A PSU is ten rows. The errors' log variance has a `slope` in x, and they may be `skewed`."""
     rng, area = np.random.default_rng([1, seed]), census["area"].to_numpy()
     effects = rng.normal(0, 0.25, area.max() + 1)[area]
     logs = 7 + 0.3 * census["x"] - 0.2 * (census["kind"] == "tenant") + effects
-    return census.assign(income=np.exp(logs + rng.normal(0, 0.5, len(census))))
+    errors = (2 - rng.gamma(2, size=len(area))) / 2**0.5 if skewed else rng.normal(size=len(area))
+    logs += 0.5 * errors * np.exp(slope * census["x"] / 2)
+    logs += rng.normal(0, sigma_psu, len(area))[census.index // 10]
+    return census.assign(income=np.exp(logs))
 
 
 CENSUS = with_incomes(households())

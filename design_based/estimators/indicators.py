@@ -9,11 +9,13 @@ from design_based.estimators.refit import refitting
 from design_based.indicators import (
     Choice,
     Indicator,
+    Line,
     as_typed,
     check_line,
     groups,
     household_sizes,
     line_notes,
+    own_lines,
     poverty_line,
 )
 from design_based.inputs.table import Array
@@ -38,7 +40,8 @@ class DirectIndicator(Estimator):
         `"median"`, a percentile from `"q1"` to `"q99"`, or a function of values and weights.
     threshold, median_share
         The poor are those below `threshold`, or else below `median_share` of the weighted median
-        of the whole sample. With neither, that share is 0.6.
+        of the whole sample. With neither, that share is 0.6. `threshold` may name a column that
+        holds each unit's own line.
     household_size
         A column by which the weights are multiplied, to give the indicator of persons.
 
@@ -53,7 +56,7 @@ class DirectIndicator(Estimator):
 
     y: str
     indicator: Choice = "headcount"
-    threshold: float | None = None
+    threshold: float | str | None = None
     _: KW_ONLY
     median_share: float | None = None
     household_size: str | None = None
@@ -75,13 +78,16 @@ class DirectIndicator(Estimator):
         outcome = sample.read(self.y)
         y, used = outcome.values, outcome.used
         persons = outcome.spread(household_sizes(sample.table.rows(used), self.household_size))
-        weights, line, columns = sample.totals.weights * persons, np.nan, {}
+        weights, columns = sample.totals.weights * persons, {}
+        line: Line = np.nan
         if indicator.power is not None:
             line = sample_line(
-                sample, self.y, self.threshold, self.median_share, self.household_size
+                sample, outcome, self.threshold, self.median_share, self.household_size
             )
-            sample.notes += line_notes(line, y[used], sample.checked)
-            columns = {"threshold": np.array(line)}
+            if isinstance(line, np.ndarray):
+                line = np.where(used, outcome.spread(line), np.inf)
+            else:
+                columns = {"threshold": np.array(line)}
         few = indicator.has_few_units(y, weights, sample.area, len(sample.areas), line)
         flags = {"few_units": few & ~sample.whole(sample.count(used))}
         if not indicator.additive:
@@ -119,16 +125,26 @@ class DirectIndicator(Estimator):
 
 
 def sample_line(
-    sample: Sample, y: str, threshold: float | None, share: float | None, household: str | None
-) -> float:
-    """The poverty line. Children, or any other subset, are poor by the median of everyone."""
-    if threshold is not None:
-        return float(threshold)
-    whole = sample.unfiltered()
-    outcome = whole.read(y)
-    persons = household_sizes(whole.table.rows(outcome.used), household)
-    weights = whole.totals.weights[outcome.used] * persons
-    return poverty_line(None, share, outcome.values[outcome.used], weights)
+    sample: Sample,
+    outcome: Outcome,
+    threshold: float | str | None,
+    share: float | None,
+    household: str | None,
+) -> Line:
+    """The poverty line, or each used unit's own, with a warning if it looks wrong."""
+    line: Line
+    if isinstance(threshold, str):
+        line = own_lines(sample.table.rows(outcome.used), threshold)
+    elif threshold is not None:
+        line = float(threshold)
+    else:  # children, or any other subset, are poor by the median of everyone
+        whole = sample.unfiltered()
+        all_ = whole.read(outcome.name)
+        persons = household_sizes(whole.table.rows(all_.used), household)
+        weights = whole.totals.weights[all_.used] * persons
+        line = poverty_line(None, share, all_.values[all_.used], weights)
+    sample.notes += line_notes(float(np.median(line)), outcome.values[outcome.used], sample.checked)
+    return line
 
 
 def _linearised(

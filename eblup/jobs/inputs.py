@@ -27,7 +27,7 @@ POPULATION_KEYS = (*FILE_KEYS, "size", "totals", "identical", "means_only", "str
 # What the options that name columns want them for, outside the models, which declare their own.
 _NUMBERS = (
     "auxiliary", "columns", "current", "fpc", "outliers", "se", "size", "totals", "variance",
-    "weights", "n", "effective_n", "exposure", "household_size",
+    "weights", "n", "effective_n", "exposure", "household_size", "threshold",
 )  # fmt: skip
 _CODES = ("area", "psu", "ssu", "strata", "unit", "regions")
 _CATEGORIES = ("by", "groups", "match_on", "period", "pool", "status", "time")

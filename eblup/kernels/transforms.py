@@ -57,21 +57,23 @@ class Transform(ABC):
         terms = (w * f(self.inverse(m + z * s)) for z, w in zip(points, weights, strict=True))
         return np.asarray(sum(terms) / weights.sum())
 
-    def _shortfall(self, m: Array, s: Array, line: float, power: int, edge: Array) -> Array:
+    def _shortfall(self, m: Array, s: Array, line: Array | float, power: int, edge: Array) -> Array:
         """For a power above 0, with the line at `edge` standard deviations."""
         return self._integral(lambda y: np.maximum(1 - y / line, 0) ** power, m, s)
 
-    def shortfall(self, m: Array, s: Array, line: float, power: int) -> Array:
+    def shortfall(self, m: Array, s: Array, line: Array | float, power: int) -> Array:
         edge = (self.forward(np.array(line)) - m) / s
         if power == 0:
             return ndtr(edge)
         return np.maximum(self._shortfall(m, s, line, power, edge), 0)
 
-    def expected(self, m: Array, s: Array, line: float, power: int | None) -> Array:
+    def expected(self, m: Array, s: Array, line: Array | float, power: int | None) -> Array:
         """The mean of a unit's shortfall to a power, or with no power of its income."""
         return self.mean(m, s) if power is None else self.shortfall(m, s, line, power)
 
-    def moments(self, m: Array, s: Array, line: float, power: int | None) -> tuple[Array, Array]:
+    def moments(
+        self, m: Array, s: Array, line: Array | float, power: int | None
+    ) -> tuple[Array, Array]:
         """That mean, and the variance."""
         first = self.expected(m, s, line, power)
         if power is None:
@@ -99,7 +101,7 @@ class Identity(Transform):
     def variance(self, m: Array, s: Array) -> Array:
         return s**2 + 0 * m
 
-    def _shortfall(self, m: Array, s: Array, line: float, power: int, edge: Array) -> Array:
+    def _shortfall(self, m: Array, s: Array, line: Array | float, power: int, edge: Array) -> Array:
         # I_k = E[(edge − Z)^k; Z < edge] = edge I_(k−1) + (k − 1) I_(k−2).
         before = ndtr(edge)
         moment = edge * before + _density(edge)
@@ -131,7 +133,7 @@ class Log(Transform):
     def variance(self, m: Array, s: Array) -> Array:
         return np.exp(2 * m + s**2) * np.expm1(s**2)
 
-    def _shortfall(self, m: Array, s: Array, line: float, power: int, edge: Array) -> Array:
+    def _shortfall(self, m: Array, s: Array, line: Array | float, power: int, edge: Array) -> Array:
         # With v = (y + shift)/(line + shift), E[v^k; v < 1] = exp(k²s²/2 − k s edge) Φ(edge − k s).
         total = ndtr(edge)
         for k in range(1, power + 1):
@@ -167,7 +169,7 @@ class BoxCox(Transform):
     def mean(self, m: Array, s: Array) -> Array:
         return self._integral(lambda y: y, m, s)
 
-    def _shortfall(self, m: Array, s: Array, line: float, power: int, edge: Array) -> Array:
+    def _shortfall(self, m: Array, s: Array, line: Array | float, power: int, edge: Array) -> Array:
         return self._integral(
             lambda y: np.maximum(1 - y / line, 0) ** power, m, s, np.minimum(edge, _TAIL)
         )

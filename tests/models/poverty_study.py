@@ -15,22 +15,29 @@ from tests.incomes import FORMULA, LINE, households, plain, with_incomes
 AREAS, SIZE = 48, 60
 
 
-def run(indicators, populations, bootstrapped, replicates, **options):
+def run(indicators, populations, bootstrapped, replicates, world=None, **options):
     """The ratio of the mean bootstrap MSE to the true one, and the coverage, by level.
 
     A quarter of each area is sampled, so that the sampled units weigh in its true value. The
-    first `bootstrapped` populations get a bootstrap.
+    first `bootstrapped` populations get a bootstrap. `world` has options of `with_incomes`, and
+    may name the `bootstrap`. With a `sigma_psu`, the sample is half of three PSUs in six, which
+    the census labels unless the model has a `psu_size`.
     """
-    census = households(AREAS, SIZE)
-    drawn, areas = census.index % 4 == 0, np.arange(AREAS)
+    census, world = households(AREAS, SIZE), dict(world or {})
+    drawn, areas, psu = census.index % 4 == 0, np.arange(AREAS), None
+    if "sigma_psu" in world:
+        drawn, psu = (census.index % 2 == 0) & (census.index % 20 < 10), "psu"
     members = {"area": areas[:, None], "region": areas.reshape(-1, 3).T}
-    model = eblup.EmpiricalBest(FORMULA, threshold=LINE, draws=25, **options)
-    population = db.Population(census[~drawn] if model.unsampled_only else census, area="area")
+    kind = world.pop("bootstrap", eblup.ParametricBootstrap)
+    model = eblup.EmpiricalBest(FORMULA, **{"threshold": LINE, "draws": 25} | options)
+    known = census if model.psu_size else census.assign(psu=census.index // 10)
+    population = db.Population(known[~drawn] if model.unsampled_only else known, area="area")
     weights, rows = np.random.default_rng(0).uniform(1, 7, len(census)), []
     for seed in range(populations):
-        units = with_incomes(census, seed).assign(w=weights)
-        survey = db.Survey(units[drawn], area="area", weights="w")
-        mse = eblup.ParametricBootstrap(replicates, seed=seed) if seed < bootstrapped else None
+        units = with_incomes(census, seed, **world).assign(w=weights, psu=census.index // 10)
+        survey = db.Survey(units[drawn], area="area", weights="w", psu=psu)
+        mse = kind(replicates, seed=seed) if seed < bootstrapped else None
+        line = model.threshold or 0.6 * units["income"].median()
         with warnings.catch_warnings(action="ignore", category=db.EstimationWarning):
             found = model.fit_many(survey, population, indicators, regions="region", mse=mse)
         y = units["income"].to_numpy().reshape(AREAS, SIZE)
@@ -38,7 +45,7 @@ def run(indicators, populations, bootstrapped, replicates, **options):
             name, level = (key, "area") if isinstance(key, str) else key
             table, truth = (
                 result.table,
-                plain(name, y[members[level]].reshape(len(result.table), -1)),
+                plain(name, y[members[level]].reshape(len(result.table), -1), line),
             )
             covered = (
                 ((table["lower"] <= truth) & (truth <= table["upper"])).mean() if mse else np.nan
@@ -47,7 +54,7 @@ def run(indicators, populations, bootstrapped, replicates, **options):
             rows.append((level, name, squares, table["mse"].mean(), covered))
     means = pd.DataFrame(rows, columns=["level", "indicator", "true", "mse", "coverage"])
     means = means.groupby(["level", "indicator"]).mean()
-    return means.assign(ratio=means["mse"] / means["true"])[["ratio", "coverage"]]
+    return means.assign(ratio=means["mse"] / means["true"])[["ratio", "coverage", "true"]]
 
 
 if __name__ == "__main__":

@@ -152,6 +152,30 @@ class ParametricBootstrap(ModelErrorMethod):
         return _Average(mse, excess, leading, self.replicates - good, count < good, pivot, loadings)
 
 
+@dataclass(frozen=True)
+class NonparametricBootstrap(ParametricBootstrap):
+    """The bootstrap that does not assume normal effects or errors.
+
+    It is for `EmpiricalBest` and `SpatialFayHerriot`. The fit's own effects and residuals are given
+    mean 0 and the model's variances, and each replicate draws from them. The options are those of
+    `ParametricBootstrap`.
+
+    Examples
+    --------
+    >>> import pandas as pd, eblup
+    >>> areas = pd.DataFrame({"area": range(8), "y": [4, 1, 2, 6, 9, 7, 8, 3], "v": 1.0})
+    >>> borders = pd.DataFrame({"area": range(7), "neighbour": range(1, 8)})
+    >>> model, mse = eblup.SpatialFayHerriot("y ~ 1", borders), NonparametricBootstrap(10, seed=1)
+    >>> model.fit_areas(areas, area="area", variance="v", mse=mse).mse_method
+    'nonparametric bootstrap, 10 replicates, seed 1'
+    """
+
+    _kind: ClassVar[str] = "nonparametric"
+
+    def _simulation(self, fitted: Fitted, member: int, seed: int) -> Simulation:
+        return fitted.resampling(member, seed)
+
+
 def _pivot(found: dict[int, _Average], share: Array, level: float) -> Array:
     """Quantiles of the standardised errors, times the root of the leading terms' `share`."""
     limits = np.full((2, *share.shape), np.nan)

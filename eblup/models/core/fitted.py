@@ -92,6 +92,13 @@ class Fitted(ABC):
     def simulation(self, member: int, seed: int) -> Simulation:
         """How to draw data from one of the fits, and to refit."""
 
+    def resampling(self, member: int, seed: int) -> Simulation:
+        """The same, with draws from the fit's own effects and residuals."""
+        raise InputError(
+            "NonparametricBootstrap is for SpatialFayHerriot and EmpiricalBest. Use "
+            "ParametricBootstrap."
+        )
+
     @property
     def converged(self) -> Array:
         """Which fits reached their solution. One that raises when it fails need not say."""

@@ -1,32 +1,41 @@
 """The population's units merged into bins of nearly the same prediction."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from design_based.indicators import Line
 from design_based.inputs.streamed import condensed
 from design_based.inputs.table import Array
-from eblup.models.core.census import Census, linear, merged
+from eblup.models.core.census import linear, merged
+from eblup.models.empirical_best.fits import IncomeFit
+from eblup.models.empirical_best.units import Rows, Units
 
 # A bin spans this many σ_e. Standing in for its units by a normal distribution with their mean
 # and variance then moves a probability by about 1e-4 at most (its third-order Taylor term).
 _WIDTH = 0.25
+# The sampled PSUs are many, and each is a small part of its area, so their bins are wider.
+_IN_A_PSU = 4
 # Whole household sizes up to this one fall in classes of their own.
 _CLASSES = 64
+# A class of log k² and of the line's logarithm. Both leave errors of the second order.
+_OF_VARIANCE, _OF_LINE = 0.25, 0.04
 
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """The units of each area, merged where their `x'β` nearly agree, in the order of `sort_key`.
+    """The units of each level, merged where their `x'β` nearly agree, in the order of `sort_key`.
 
     A bin has `count` units, of h persons each; `weight` is `Σ h` and `squares` is `Σ h²`. Its
     `x'β` have the mean `location` and the variance `spread`. In coordinates in which the error of
-    β̂ is standard normal, its x have the mean `x` and variances that add up to `scatter`.
+    β̂ is standard normal, its x have the mean `x` and variances that add up to `scatter`. Its units
+    have nearly the same error variance and poverty line, and `z` and `line` are their means.
     """
 
     area: Array
+    level: Array
     count: Array
     weight: Array
     squares: Array
@@ -34,34 +43,53 @@ class Bins:
     spread: Array
     x: Array
     scatter: Array
+    z: Array
+    line: Line
 
     @classmethod
     def of(
-        cls, census: Census, beta: Array, root: Array, sigma_e: float, areas: Array, by_size: bool
+        cls, units: Units, blocks: Iterable[Rows], fit: IncomeFit, areas: Array, by_size: bool
     ) -> "Bins":
         """The bins of the marked `areas`. If `by_size`, a bin's households are of one size."""
-        width = _WIDTH * sigma_e
+        root, has_lines = fit.to_user @ fit.root, isinstance(units.line, str)
+        keys = 3 + (fit.variance is not None) + has_lines
+
+        def widths(level: Array, classes: Array) -> Array | float:
+            width = _WIDTH * fit.deviations[2]
+            if units.psus is not None:
+                width = np.where(level < len(areas), width, _IN_A_PSU * width)
+            if fit.variance is not None:
+                width = width * np.exp(classes[0] * _OF_VARIANCE / 2).clip(min=0.25)
+            return width
 
         def frames() -> Iterator[pd.DataFrame]:
-            for block in census.blocks():
-                ones = np.ones(len(block.area))
+            for block, level, line, z, _ in blocks:
+                ones = np.ones(len(level))
                 persons = ones if block.persons is None else block.persons
-                weight, position = block.weighted(ones), linear(block.x, beta) / width
+                logs = [np.log(fit.relative(z)) / _OF_VARIANCE] if fit.variance else []
+                classes = np.rint(logs + ([np.log(line) / _OF_LINE] if has_lines else []))
+                weight = block.weighted(ones)
+                position = linear(block.x, fit.beta) / widths(level, classes)
                 step, x = np.floor(position), np.einsum("np,pq->qn", block.x, root)
                 kind = _size_class(persons) if by_size else 0 * ones
                 within = position - step
-                sums = [1 / persons, ones, persons, within, within**2, (x**2).sum(axis=0), *x]
+                sums = [1 / persons, ones, persons, within, within**2, (x**2).sum(axis=0), *x, *z.T]
+                sums += [line] * has_lines  # type: ignore[list-item]
                 yield pd.DataFrame(
-                    np.array([block.area, kind, step, *(weight * s for s in sums)]).T
+                    np.array([level, kind, step, *classes, *(weight * s for s in sums)]).T
                 )
 
-        found = condensed(frames(), lambda frame: merged(frame, 3)).to_numpy()
-        found = found[areas[found[:, 0].astype(np.intp)]]
-        area, _, step, count, weight, squares = found[:, :6].T
-        means = found[:, 6:] / weight[:, None]
-        (within, second, length), x = means[:, :3].T, means[:, 3:]
+        found = condensed(frames(), lambda frame: merged(frame, keys)).to_numpy()
+        found = found[areas[units.home[found[:, 0].astype(np.intp)]]]
+        level, step = found[:, 0].astype(np.intp), found[:, 2]
+        width = widths(level, found[:, 3:keys].T)
+        count, weight, squares = found[:, keys : keys + 3].T
+        means = found[:, keys + 3 :] / weight[:, None]
+        moments, x, z, lines = np.split(means, [3, 3 + len(root), means.shape[1] - has_lines], 1)
+        within, second, length = moments.T
         return cls(
-            area.astype(np.intp),
+            units.home[level],
+            level,
             count,
             weight,
             squares,
@@ -69,12 +97,38 @@ class Bins:
             np.maximum(second - within**2, 0) * width**2,
             x,
             np.maximum(length - (x**2).sum(axis=1), 0),
+            z,
+            lines[:, 0] if isinstance(units.line, str) else units.line,
         )
 
 
-def sort_key(area: Array, persons: Array, location: Array) -> Array:
-    """By area, household size and `x'β`: complex numbers sort by their real part first."""
-    return area * 2.0**17 + _size_class(persons) + 1j * location
+class Unsampled:
+    """The persons of each labelled PSU that has no sample, with the moments of their t and line."""
+
+    def __init__(self, count: int, fit: IncomeFit) -> None:
+        self._sums, self._fit = np.zeros((5, count)), fit
+
+    def counting(self, blocks: Iterable[Rows]) -> Iterator[Rows]:
+        """Pass the blocks on, so that the census is read once."""
+        for rows in blocks:
+            block, fit = rows.block, self._fit
+            persons, m = block.weighted(1.0 * (rows.level == block.area)), linear(block.x, fit.beta)
+            values = 1.0, m, m**2, fit.relative(rows.z), rows.line
+            for total, own in zip(self._sums, values, strict=True):
+                np.add.at(total, rows.psu, persons * own)  # type: ignore[arg-type]
+            yield rows
+
+    def moments(self) -> tuple[Array, Array, Array, Array]:
+        """The persons, the mean `x'β`, the deviation of t given the effects, and the line."""
+        persons = self._sums[0]
+        m, second, relative, line = self._sums[1:] / np.where(persons > 0, persons, np.nan)
+        variance = np.maximum(second - m**2, 0) + self._fit.deviations[2] ** 2 * relative
+        return persons, m, np.sqrt(variance), line
+
+
+def sort_key(level: Array, persons: Array, location: Array) -> Array:
+    """By level, household size and `x'β`: complex numbers sort by their real part first."""
+    return level * 2.0**17 + _size_class(persons) + 1j * location
 
 
 def _size_class(persons: Array) -> Array:

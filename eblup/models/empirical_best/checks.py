@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from design_based.contradictions.weights import check_ignored_weights
 from design_based.errors import InputError, counted, listing
 from design_based.inputs.labels import locate
 from design_based.inputs.table import Array
@@ -11,6 +12,8 @@ from design_based.sample import sampled_areas
 from design_based.survey import Survey
 from eblup.kernels.transforms import Identity
 from eblup.models.empirical_best.prediction import Prediction
+from eblup.models.empirical_best.transform import Incomes
+from eblup.models.nested_error.advice import cluster_notes
 
 # A misfit is reported if it is beyond chance, by this many standard errors, and also large.
 _CHANCE = 5.0
@@ -34,17 +37,33 @@ def check_unsampled(survey: Survey, population: Population | None) -> None:
         )
 
 
+def check_fit(prediction: Prediction, incomes: Incomes, weighting: str, remedy: str | None) -> None:
+    """Add the warnings that a fit calls for. `remedy` is for one that leaves the PSUs out."""
+    sample, outcome, own = incomes.sample, incomes.outcome, prediction.sampled
+    sample.notes[:0] = stray_notes(prediction, sample.areas)  # it names the units, so it leads
+    sample.notes += misfit_notes(prediction)
+    if weighting == "none":  # a PSU's effect may be what its weight is related to
+        effect = prediction.law.effect[0]
+        errors = prediction.residuals + effect[own.level] - effect[own.area]
+        check_ignored_weights(sample, outcome, lambda: errors, x=incomes.covariates.units)
+    if remedy and sample.checked and sample.survey.psu is not None:
+        sample.notes += cluster_notes(
+            sample, outcome.used, prediction.residuals / own.scale, remedy
+        )
+
+
 def misfit_notes(prediction: Prediction) -> list[str]:
     """A warning if the model cannot give back the sample's own incomes."""
     question, transform, law = prediction.question, prediction.transform, prediction.law
     if isinstance(transform, Identity) and all(i.choice == "mean" for i in question.indicators):
         return []  # that is the EBLUP, which needs no normal errors
     y, line, shares = question.y, question.line, question.weights / question.weights.sum()
-    m = prediction.sampled.location + law.effect[0, question.area]
-    s = np.sqrt(law.doubt[0, question.area] + prediction.sigma_e**2)
+    sampled = prediction.sampled
+    m = sampled.location + law.effect[0, sampled.level]
+    s = np.sqrt(prediction.shared[sampled.level] + sampled.scale**2)
     checks: list[tuple[str, int | None, Array, float]]
     checks = [("mean", None, y, _SHARE_OF_MEAN * (shares @ np.abs(y)))]
-    if np.isfinite(line):
+    if np.isfinite(line).all():
         checks.append(("headcount", 0, 1.0 * (y < line), _HEADCOUNT))
     found = []
     with np.errstate(all="ignore"):
@@ -55,7 +74,7 @@ def misfit_notes(prediction: Prediction) -> list[str]:
             implied, observed = shares @ expected, shares @ values
             if abs(implied - observed) > max(_CHANCE * se, large):
                 found.append(f"it implies a {name} of {implied:,.5g} against {observed:,.5g} seen")
-        residuals = transform.forward(y) - m
+        residuals = prediction.residuals / sampled.scale
         skewness = (((residuals - residuals.mean()) / residuals.std()) ** 3).mean()
     if abs(skewness) > max(_CHANCE * np.sqrt(6 / len(y)), _SKEWNESS):
         found.append(f"its residuals have a skewness of {skewness:.1f}, where 0 is assumed")

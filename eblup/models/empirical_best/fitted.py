@@ -12,9 +12,10 @@ from design_based.plan import Evaluation
 from design_based.variance.method import Error
 from eblup.models.core.bootstrap import ParametricBootstrap
 from eblup.models.core.fitted import Draws, Fitted, Parameters, Simulation
-from eblup.models.empirical_best.prediction import Key, Prediction
+from eblup.models.empirical_best.prediction import Prediction
+from eblup.models.empirical_best.question import Key
 from eblup.models.empirical_best.replicates import Replicates
-from eblup.models.empirical_best.transform import Chosen, predictor
+from eblup.models.empirical_best.transform import Chosen
 
 
 @dataclass(eq=False)
@@ -35,10 +36,10 @@ class FittedIndicators(Fitted):
         (value, noise, patchy), regions = self.prediction.estimates[i, j], question.levels[j]
         columns: dict[str, Any] = {"direct": question.direct((i, j), question.design_weights)}
         if j == 0:
-            columns["gamma"] = predictor(self.prediction.fitted).gamma
+            columns["gamma"] = self.prediction.fit.gamma
         if noise is not None:
             columns["monte_carlo_se"] = np.sqrt(noise)
-        if question.indicators[i].power is not None:
+        if question.indicators[i].power is not None and np.ndim(question.line) == 0:
             columns["threshold"] = question.line
         flags = {"fully_enumerated": regions.all(~question.predicted)}
         flags["undefined_draws"] = patchy & np.isfinite(value)
@@ -47,7 +48,7 @@ class FittedIndicators(Fitted):
 
     def parameters(self) -> Parameters:
         """With the likelihood of the incomes themselves, so that it can compare transforms."""
-        question, own = self.prediction.question, self.prediction.fitted.parameters()
+        question, own = self.prediction.question, self.prediction.fit.parameters()
         (i, j), jacobian = self.keys[0], self.chosen.transform.log_jacobian(question.y)
         # The flag `undefined` and its warning are only for areas that have a sample.
         regions, value = question.levels[j], self.prediction.estimates[i, j].value
@@ -61,7 +62,7 @@ class FittedIndicators(Fitted):
             own,
             llf=own.llf + jacobian,
             full_llf=own.full_llf + jacobian,
-            others=int(bool(self.chosen.neighbours)),
+            others=own.others + int(bool(self.chosen.neighbours)),
             notes=own.notes + [note] * bool(lost.any()),
         )
 
@@ -71,10 +72,16 @@ class FittedIndicators(Fitted):
     def analytic_error(self) -> Error:
         return ParametricBootstrap(200, seed=self.prediction.question.seed).model_error(self)
 
-    @np.errstate(over="ignore", invalid="ignore")  # what overflows has no MSE, and is flagged
     def simulation(self, member: int, seed: int) -> Simulation:
+        return self._simulation(seed, resampled=False)
+
+    def resampling(self, member: int, seed: int) -> Simulation:
+        return self._simulation(seed, resampled=True)
+
+    @np.errstate(over="ignore", invalid="ignore")  # what overflows has no MSE, and is flagged
+    def _simulation(self, seed: int, resampled: bool) -> Simulation:
         """An estimated transform moves all replicates alike, and simulation adds its noise."""
-        replicates, shift = Replicates.of(self.prediction, self.keys, seed), 0.0
+        replicates, shift = Replicates.of(self.prediction, self.keys, seed, resampled), 0.0
         if others := self.neighbours():
             shift = self.chosen.reach * (self._values(others[1]) - self._values(others[0]))
         own = (self.prediction.estimates[key] for key in self.keys)

@@ -7,21 +7,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from design_based.contradictions.weights import check_ignored_weights
 from design_based.errors import InputError, check_choice, check_count
-from design_based.estimators.indicators import DirectIndicator, sample_line
-from design_based.estimators.protocol import check_options
+from design_based.estimators.indicators import DirectIndicator
+from design_based.estimators.protocol import check_options, check_positive
 from design_based.indicators import (
     Choice,
     Indicator,
     as_typed,
     check_line,
-    household_sizes,
     is_number,
-    line_notes,
 )
 from design_based.inputs.formula import split_formula
-from design_based.inputs.regions import Regions
 from design_based.inputs.table import Array
 from design_based.population import Population
 from design_based.sample import Sample
@@ -29,12 +25,15 @@ from design_based.survey import Survey
 from design_based.variance.method import NOT_COMPUTED, Mse
 from eblup.kernels.transforms import Transform
 from eblup.models.core.building import Domains, build_result
-from eblup.models.core.census import Census
-from eblup.models.core.model import Model, ModelPlan, Use, converged, error_of_means, in_target
-from eblup.models.core.results import ModelEstimates
-from eblup.models.empirical_best.checks import check_unsampled, misfit_notes, stray_notes
+from eblup.models.core.error_variance import variance_terms
+from eblup.models.core.model import Model, ModelPlan, Use, error_of_means, in_target
+from eblup.models.core.results import ConvergenceError, ModelEstimates
+from eblup.models.empirical_best.checks import check_fit, check_unsampled
+from eblup.models.empirical_best.fits import fit_incomes
 from eblup.models.empirical_best.fitted import FittedIndicators
-from eblup.models.empirical_best.prediction import Key, Prediction, Question
+from eblup.models.empirical_best.prediction import Prediction
+from eblup.models.empirical_best.question import Key, Question
+from eblup.models.empirical_best.reading import read
 from eblup.models.empirical_best.transform import TRANSFORMS, Incomes, choose_transform
 from eblup.models.nested_error.model import METHODS, NestedError
 
@@ -58,7 +57,17 @@ class EmpiricalBest(Model):
         `"median"`, a percentile from `"q1"` to `"q99"`, or a function of values and weights.
     threshold, median_share
         The poor are those below `threshold`, or else below `median_share` of the weighted median
-        of the whole sample. With neither, that share is 0.6.
+        of the whole sample. With neither, that share is 0.6. `threshold` may name a column of both
+        tables that holds each unit's own line.
+    refit_threshold
+        Whether the bootstrap estimates a share of the median again in each replicate, so that the
+        MSE counts the error of the line.
+    clusters
+        Whether the survey's PSUs have an effect too: the two-fold model (Marhuenda, Molina, Morales
+        and Rao 2017). If the population has the survey's PSU column, the units of a sampled PSU
+        share its effect. If not, `psu_size` is the typical number of units in a PSU.
+    variance_model
+        Such as `"~ age + C(sex)"`, for errors whose log variance is linear in these terms.
     transform, shift
         What is normal: the income (`"none"`), or the `"log"` or the `"box_cox"` power of income
         plus `shift`. The power is estimated, as is the shift of `"shifted_log"`.
@@ -89,7 +98,7 @@ class EmpiricalBest(Model):
 
     formula: str
     indicator: Choice = "headcount"
-    threshold: float | None = None
+    threshold: float | str | None = None
     transform: str = "log"
     shift: float = 0.0
     _: KW_ONLY
@@ -101,8 +110,17 @@ class EmpiricalBest(Model):
     method: str = "reml"
     draws: int = 100
     seed: int = 0
+    clusters: bool = False
+    psu_size: float | None = None
+    variance_model: str | None = None
+    refit_threshold: bool = False
 
-    _uses: ClassVar = {"formula": Use("formula"), "household_size": Use("number")}
+    _uses: ClassVar = {
+        "formula": Use("formula"),
+        "threshold": Use("number"),
+        "household_size": Use("number"),
+        "variance_model": Use("formula"),
+    }
 
     def __post_init__(self) -> None:
         split_formula(self.formula)
@@ -122,8 +140,22 @@ class EmpiricalBest(Model):
         ):
             raise InputError("power must be a number from 0 to 2, with transform='box_cox'.")
         check_choice("weighting", self.weighting, ("none", "pseudo"))
-        check_choice("unsampled_only", self.unsampled_only, (False, True))
+        for option in ("unsampled_only", "clusters", "refit_threshold"):
+            check_choice(option, getattr(self, option), (False, True))
         check_choice("method", self.method, METHODS)
+        if self.variance_model is not None:
+            variance_terms(self.variance_model)
+        if self.method == "moments" and (self.clusters or self.variance_model):
+            raise InputError("With clusters=True or a variance_model, use method='reml' or 'ml'.")
+        if self.psu_size is not None:
+            check_positive("psu_size", self.psu_size)
+            if not self.clusters:
+                raise InputError("psu_size is for the two-fold model. Give clusters=True too.")
+        if self.refit_threshold and self.threshold is not None:
+            raise InputError(
+                "refit_threshold is for a line that is a share of the median. Give median_share= "
+                "in place of threshold=."
+            )
         check_count("draws", self.draws, 2)
         check_count("seed", self.seed, 0)
 
@@ -168,7 +200,7 @@ class EmpiricalBest(Model):
             options: dict[str, Any] = {"target": target, "mse": mse, "level": level}
             return {one.indicator: one.fit(survey, population, **options) for one in models}
         sample = self._sample(survey, population, target)
-        incomes, question = self._read(sample, choices, columns)
+        incomes, question = read(self, sample, choices, columns)
         fitted, results = self._fit(incomes, question), {}
         joint = None if mse is None else error_of_means(fitted, mse)
         for i, j in fitted.keys:
@@ -185,7 +217,7 @@ class EmpiricalBest(Model):
         return results
 
     def plan(self, sample: Sample, target: str) -> ModelPlan:
-        incomes, question = self._read(sample, [self.indicator], [])
+        incomes, question = read(self, sample, [self.indicator], [])
 
         def truth() -> Array:
             persons = np.bincount(question.area, question.persons, len(question.n))
@@ -217,64 +249,27 @@ class EmpiricalBest(Model):
         found = self.fit_many(survey, population, [self.indicator], regions=column, **options)
         return found[self.indicator, column]
 
-    def _read(
-        self, sample: Sample, choices: Sequence[Choice], regions: Sequence[str | None]
-    ) -> tuple[Incomes, Question]:
-        indicators = [Indicator.of(choice) for choice in choices]
-        for indicator in indicators:
-            indicator.check_target(sample.target)
-        left, right = split_formula(self.formula)
-        outcome = sample.read(left, weighted=self.weighting != "none")
-        logged = left not in sample.table and left.startswith(("log", "np.log"))
-        if logged and self.transform != "none":
-            raise InputError(
-                f"transform={self.transform!r} would transform {left!r} a second time. Put the "
-                "income itself on the left of the formula, and give the threshold in its units."
-            )
-        sample.need_population("EmpiricalBest")
-        sample.sizes("EmpiricalBest")
-        census = Census(sample, right, outcome, "EmpiricalBest", self.household_size)
-        incomes, used = Incomes(sample, outcome, census.covariates), outcome.used
-        y, persons = incomes.y, household_sizes(sample.table.rows(used), self.household_size)
-        weights, n, line = sample.totals.weights[used], sample.count(used), np.nan
-        if any(indicator.power is not None for indicator in indicators):
-            line = sample_line(sample, left, self.threshold, self.median_share, self.household_size)
-            sample.notes += line_notes(line, y, sample.checked)
-        whole = sample.whole(n) & (not self.unsampled_only)
-        return incomes, Question(
-            indicators,
-            [Regions(np.arange(len(n)), sample.areas), *(_level(sample, c) for c in regions)],
-            line,
-            census,
-            sample.area[used],
-            y,
-            persons,
-            weights=np.ones(len(y)) if self.weighting == "none" else weights,
-            design_weights=weights * persons,
-            n=n,
-            predicted=~whole,
-            apart=whole | self.unsampled_only,
-            draws=self.draws,
-            seed=self.seed,
-        )
+    def _cluster_remedy(self) -> str | None:
+        method = " and method='reml'" if self.method == "moments" else ""
+        return None if self.clusters else f"Give clusters=True{method}."
 
     def _fit(self, incomes: Incomes, question: Question) -> FittedIndicators:
         def under(transform: Transform) -> Prediction:
-            fitted = incomes.fit(NestedError(self.formula, self.method, self.weighting), transform)
-            converged(fitted, self)
-            return Prediction(question, fitted, transform)
+            options = NestedError(self.formula, self.method, self.weighting)
+            if (fit := fit_incomes(incomes, question.units, options, transform)) is None:
+                raise ConvergenceError(
+                    f"{self!r} did not converge. Look for gross outliers, nearly collinear "
+                    "covariates and scales that span many orders of magnitude."
+                )
+            return Prediction(question, fit, transform)
 
-        chosen = choose_transform(incomes, self.formula, self.transform, self.shift, self.power)
-        prediction, sample = under(chosen.transform), incomes.sample
-        sample.notes[:0] = stray_notes(prediction, sample.areas)  # it names the units, so it leads
-        sample.notes += misfit_notes(prediction)
-        if self.weighting == "none":
-            check_ignored_weights(
-                sample,
-                incomes.outcome,
-                prediction.fitted.unit_residuals,
-                x=incomes.covariates.units,
-            )
+        def llf(transform: Transform) -> float | None:
+            fit = fit_incomes(incomes, question.units, NestedError(self.formula, "ml"), transform)
+            return fit and fit.parameters().full_llf
+
+        chosen = choose_transform(incomes, llf, self.transform, self.shift, self.power)
+        prediction = under(chosen.transform)
+        check_fit(prediction, incomes, self.weighting, self._cluster_remedy())
         keys = [(i, j) for j, i in np.ndindex(len(question.levels), len(question.indicators))]
         neighbours = cache(lambda: list(map(under, chosen.neighbours)))
         return FittedIndicators(prediction, chosen, neighbours, keys)
@@ -287,18 +282,6 @@ def _domains(sample: Sample, question: Question, key: Key, target: str) -> Domai
     ceiling = None if indicator.ceiling is None else indicator.ceiling * scale
     sizes = sizes if additive else None
     return Domains(regions.labels, n, target, scale, ceiling, sizes, sample.notes, additive)
-
-
-def _level(sample: Sample, column: str | None) -> Regions:
-    if column is None:
-        return Regions.of(None, sample.areas)
-    if not isinstance(column, str):
-        raise InputError(
-            f"regions must name columns of the population, not a {type(column).__name__}. "
-            "Add each area's region to the population."
-        )
-    cells = sample.need_population("EmpiricalBest").cells([column])
-    return Regions.in_column(cells.table, column, cells.area, sample.areas)
 
 
 def _listed(given: Any) -> list[Any]:

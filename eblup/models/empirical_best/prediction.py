@@ -1,6 +1,5 @@
 """Empirical best predictions from one fit, for several indicators at several levels."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,75 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from design_based.indicators import Indicator
-from design_based.inputs.labels import _text
-from design_based.inputs.regions import Regions
 from design_based.inputs.table import Array
 from design_based.running import run_batches
 from eblup.kernels.transforms import Transform
-from eblup.models.core.census import Census, linear
-from eblup.models.empirical_best.bins import Bins
-from eblup.models.empirical_best.simulation import Group, Sampled, Simulator
-from eblup.models.empirical_best.transform import Law
-from eblup.models.nested_error.fitted import FittedNestedError
+from eblup.models.core.census import linear
+from eblup.models.empirical_best.bins import Bins, Unsampled
+from eblup.models.empirical_best.fits import IncomeFit
+from eblup.models.empirical_best.psus import Pool
+from eblup.models.empirical_best.question import Key, Question
+from eblup.models.empirical_best.simulation import MOST_UNITS, Expected, Group, Sampled, Simulator
 
-# An indicator's position, and a level's. The first level is that of the areas.
-Key = tuple[int, int]
 # An x'β is stray if it is beyond the sample's range by that range's width, and by this many σ_e.
 _STRAY = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class Question:
-    """What is asked, and of which units, whatever the transform.
-
-    The population's units are `predicted` in the marked areas. The sample's count for themselves
-    in the areas marked `apart`: there the population does not hold them, or holds nothing else.
-    `weights` are those that the fit gives to the units, and `design_weights` the direct estimate.
-    """
-
-    indicators: Sequence[Indicator]
-    levels: Sequence[Regions]
-    line: float
-    census: Census
-    area: Array
-    y: Array
-    persons: Array
-    weights: Array
-    design_weights: Array
-    n: Array
-    predicted: Array
-    apart: Array
-    draws: int
-    seed: int
-
-    @property
-    def additive(self) -> dict[int, Indicator]:
-        return {i: one for i, one in enumerate(self.indicators) if one.additive}
-
-    @property
-    def simulated(self) -> dict[int, Indicator]:
-        return {i: one for i, one in enumerate(self.indicators) if not one.additive}
-
-    @cached_property
-    def sizes(self) -> Array:
-        """The persons of each area."""
-        return self.census.persons * self.predicted + self.observed(1.0)
-
-    @cached_property
-    def ranks(self) -> list[Array]:
-        """At each level, each label's turn for random draws, whatever its type or position."""
-        texts = ([str(_text(label)) for label in level.labels] for level in self.levels)
-        return [np.argsort(np.lexsort((own, list(map(len, own))))) for own in texts]
-
-    def direct(self, key: Key, weights: Array) -> Array:
-        """An indicator of the sampled units."""
-        indicator, regions = self.indicators[key[0]], self.levels[key[1]]
-        codes, count = regions.codes[self.area], len(regions.labels)
-        return indicator.by_group(self.y, weights, codes, count, self.line)
-
-    def observed(self, values: Array | float) -> Array:
-        """What the sampled units that count for themselves add to each area's total."""
-        return np.bincount(self.area, self.persons * values, len(self.apart)) * self.apart
 
 
 class Estimate(NamedTuple):
@@ -95,33 +37,65 @@ class Prediction:
     """The answer to a question under one fit."""
 
     question: Question
-    fitted: FittedNestedError
+    fit: IncomeFit
     transform: Transform
 
     def __post_init__(self) -> None:
-        data, self.law = self.fitted.data, Law.of(self.fitted)
-        self.beta = data.basis.transform @ (data.origin + data.spread * self.law.beta[0])
-        self.sigma_e = float(np.sqrt(self.law.sigma2_e[0, 0]))
-        self.root = np.linalg.cholesky(self.fitted.fit.beta_covariance[0])
+        self.fitted, self.law, self.beta = self.fit.model, self.fit.law, self.fit.beta
+        self.sigma_e = float(self.fit.deviations[2])
+        self.shared = self.law.shared(self.question.units.home)[0]
+
+    @property
+    def bins(self) -> Bins:
+        return self._binned[0]
 
     @cached_property
-    def bins(self) -> Bins:
-        data, question = self.fitted.data, self.question
-        root = data.spread * data.basis.transform @ self.root
-        by_size = bool(question.simulated)
-        return Bins.of(question.census, self.beta, root, self.sigma_e, question.predicted, by_size)
+    def _binned(self) -> tuple[Bins, Unsampled | None]:
+        question, units, others = self.question, self.question.units, None
+        blocks = units.blocks()
+        if units.psus is not None and units.psus.sampled is not None:
+            others = Unsampled(len(units.psus.sampled), self.fit)
+            blocks = others.counting(blocks)
+        return Bins.of(
+            units, blocks, self.fit, question.predicted, bool(question.simulated)
+        ), others
+
+    def pool(self, one: Indicator | None = None) -> Pool | None:
+        """An area's other PSUs count by their persons, or by how far they move an indicator."""
+        psus, others = self.question.units.psus, self._binned[1]
+        if psus is None or others is None:
+            return psus and psus.guess
+        assert psus.levels is not None
+        mass, m, s, line = others.moments()
+        if one is not None and (step := self.fit.deviations[1]):
+            m = m + self.law.effect[0, psus.levels.home]
+            high, low = (self.transform.expected(m + v, s, line, one.power) for v in (step, -step))
+            mass = np.nan_to_num(mass * (high - low))
+        return psus.pool(mass, len(self.question.n))
 
     @cached_property
     def sampled(self) -> Sampled:
-        q = self.question
-        location = linear(q.census.covariates.units, self.beta)
-        return Sampled(q.area, location, q.y, q.persons, q.apart[q.area])
+        q, psus, variance = self.question, self.question.units.psus, self.fit.variance
+        level = q.area if psus is None else len(q.n) + psus.effect.code
+        listed = level if psus and psus.levels else q.area
+        scale = self.sigma_e * (1.0 if variance is None else np.sqrt(variance.sampled))
+        location = linear(q.units.census.covariates.units, self.beta)
+        return Sampled(
+            q.area, level, listed, scale, q.line, location, q.y, q.persons, q.apart[q.area]
+        )
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Each sampled unit's t, less `x'β̂` and its predicted effects."""
+        own = self.sampled
+        return self.transform.forward(own.y) - own.location - self.law.effect[0, own.level]
 
     @cached_property
     def order(self) -> Array:
         """The sampled units in the order in which they take their draws, whatever their rows'."""
-        q = self.question
-        return np.lexsort((q.weights, q.persons, self.sampled.location, q.y, q.ranks[0][q.area]))
+        q, own = self.question, self.sampled
+        ties = np.broadcast_arrays(own.line, own.scale, own.level)
+        return np.lexsort((*ties, q.weights, q.persons, own.location, q.y, q.ranks[0][q.area]))
 
     @property
     def stray(self) -> Array:
@@ -145,12 +119,16 @@ class Prediction:
     @cached_property
     def groups(self) -> list[list[Group]]:
         levels, ranks = self.question.levels, self.question.ranks[0]
-        return [Group.all(level, self.bins, self.sampled, ranks, self.order) for level in levels]
+        given = self.bins, self.sampled, ranks, self.question.units.home, self.order
+        return [Group.all(level, *given) for level in levels]
 
     @cached_property
     def simulator(self) -> Simulator:
-        question = self.question
-        return Simulator(list(question.simulated.values()), self.transform, question.persons)
+        question, parts = self.question, None
+        if pool := self.pool():
+            counts = np.rint(1 / pool.share.clip(1 / MOST_UNITS, 1))
+            parts = np.append(counts, np.ones(len(pool.seen))).astype(np.intp)
+        return Simulator(list(question.simulated.values()), self.transform, question.persons, parts)
 
     @cached_property
     def estimates(self) -> dict[Key, Estimate]:
@@ -172,16 +150,19 @@ class Prediction:
     def _read(self) -> tuple[dict[int, Array], Array]:
         """From one pass over the rows: the additive indicators' totals, and the stray areas."""
         question, law = self.question, self.law
-        areas, deviation = len(question.apart), np.sqrt(law.doubt + law.sigma2_e)[0]
+        areas, deviation = len(question.apart), np.sqrt(self.shared + law.sigma2_e[0])
         totals = {i: np.zeros(areas) for i in question.additive}
         stray = np.zeros(areas, dtype=bool)
-        for block in question.census.blocks() if totals else ():
+        for block, level, line, z, _ in question.units.blocks() if totals else ():
             m = linear(block.x, self.beta)
             stray[block.area[self._is_stray(m)]] = True
-            m += law.effect[0].take(block.area)
-            s = deviation.take(block.area)
+            m += law.effect[0].take(level)
+            if self.fit.variance is None:
+                s = deviation.take(level)
+            else:
+                s = np.sqrt(self.shared.take(level) + law.sigma2_e[0] * self.fit.relative(z))
             for i, one in question.additive.items():
-                values = self.transform.expected(m, s, question.line, one.power)
+                values = self.transform.expected(m, s, line, one.power)
                 totals[i] += np.bincount(block.area, block.weighted(values), areas)
         return {
             i: np.where(question.predicted, totals[i], 0.0)
@@ -192,10 +173,12 @@ class Prediction:
     def _simulated(self, level: int) -> Array:
         """The draws' mean, variance and undefined share, (3, indicators, groups)."""
         question, bins, groups = self.question, self.bins, self.groups[level]
-        law = (
-            bins.location + self.law.effect[0, bins.area],
-            np.sqrt(bins.spread + self.sigma_e**2),
+        law = Expected(
+            bins.location + self.law.effect[0, bins.level],
+            np.sqrt(bins.spread + self.sigma_e**2 * self.fit.relative(bins.z)),
             np.sqrt(self.law.doubt[0]),
+            self.law.carry[0],
+            np.sqrt(self.law.own[0]),
         )
 
         def moments(span: range) -> Array:

@@ -1,26 +1,27 @@
 """Simulated samples and refits of empirical best predictions (González-Manteiga et al. 2008).
 
-A replicate draws the area effects and the sampled units' errors, refits, and predicts again. The
-true value of an additive indicator needs no other unit: given those draws, its mean and variance
-are known. So the squared error is that of the mean, plus the variance.
+A replicate draws a sample, refits, and predicts again. The true value of an additive indicator is
+known in its mean and variance, so the squared error is that of the mean, plus the variance.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from design_based.indicators import Indicator
+from design_based.indicators import Indicator, Ranked
 from design_based.inputs.regions import Regions
 from design_based.inputs.table import Array
 from design_based.totals import indicator as members
-from eblup.kernels.transforms import Transform
+from design_based.totals import ratio
 from eblup.models.core.fitted import Draws
-from eblup.models.empirical_best.bins import Bins
-from eblup.models.empirical_best.prediction import Key, Prediction, mean_and_variance
-from eblup.models.empirical_best.simulation import Group, Sampled, Simulator
-from eblup.models.empirical_best.transform import Law, refitted
-from eblup.models.nested_error.fitted import FittedNestedError
+from eblup.models.empirical_best.fits import Refits
+from eblup.models.empirical_best.prediction import Prediction, mean_and_variance
+from eblup.models.empirical_best.psus import Pool
+from eblup.models.empirical_best.question import Key
+from eblup.models.empirical_best.shapes import Shapes
+from eblup.models.empirical_best.simulation import Expected, Group, Simulator
+from eblup.models.empirical_best.worlds import Truth, World, residual_shapes
 
 # A replicate's prediction takes few draws. The variance that they add is known, and is taken off.
 _INNER_DRAWS = 4
@@ -28,33 +29,22 @@ _VALUES_AT_ONCE = 2**21
 _LARGEST_BATCH = 32
 
 
-class World(NamedTuple):
-    """B replicates: the true area `effects`, the sampled units' standardised `errors` and incomes.
-
-    Under its refit, a bin's t has the mean `location`, and about its area's effect the `variance`.
-    """
-
-    effects: Array
-    errors: Array
-    y: Array
-    location: Array
-    variance: Array
-    doubt: Array
-
-
 @dataclass(frozen=True, eq=False)
 class Replicates:
-    """A function of a span of replicates. It holds bins and no census, so it is light to send."""
+    """A function of a span of replicates. It holds bins and no census, so it is light to send.
 
-    fitted: FittedNestedError
-    transform: Transform
+    `relative` is a line's share of the median, and the weights from which that is estimated.
+    """
+
+    truth: Truth
+    refit: Callable[[Array], Refits]
+    deviations: Array
     root: Array
-    bins: Bins
-    sampled: Sampled
-    line: float
-    sizes: Array
+    home: Array
+    pool: Pool | None
+    relative: tuple[float, Array] | None
     levels: list[Regions]
-    additive: dict[int, Indicator]
+    additive: dict[int, tuple[Indicator, Pool | None]]
     simulated: dict[int, Indicator]
     groups: list[list[Group]]
     simulator: Simulator
@@ -64,18 +54,31 @@ class Replicates:
     seed: int
 
     @classmethod
-    def of(cls, prediction: Prediction, keys: list[Key], seed: int) -> "Replicates":
-        question = prediction.question
-        return cls(
-            prediction.fitted,
+    def of(
+        cls, prediction: Prediction, keys: list[Key], seed: int, resampled: bool = False
+    ) -> "Replicates":
+        """If `resampled`, the draws have the shapes of the residuals, and else they are normal."""
+        question, fit, bins = prediction.question, prediction.fit, prediction.bins
+        truth = Truth(
             prediction.transform,
-            prediction.root,
-            prediction.bins,
+            residual_shapes(prediction) if resampled else Shapes(),
+            fit.deviations[1],
+            bins,
+            np.broadcast_to(fit.deviations[2] * np.sqrt(fit.relative(bins.z)), bins.area.shape),
             prediction.sampled,
-            question.line,
             question.sizes,
+        )
+        share = question.median_share
+        return cls(
+            truth,
+            fit.refit,
+            fit.deviations,
+            fit.root,
+            question.units.home,
+            prediction.pool(),
+            None if share is None else (share, question.design_weights),
             list(question.levels),
-            question.additive,
+            {i: (one, prediction.pool(one)) for i, one in question.additive.items()},
             question.simulated,
             prediction.groups if question.simulated else [],
             prediction.simulator,
@@ -86,14 +89,9 @@ class Replicates:
         )
 
     @property
-    def deviations(self) -> Array:
-        """σ_u and σ_e."""
-        return self.fitted.data.spread * np.sqrt(self.fitted.components.theta[0])
-
-    @property
     def batch(self) -> int:
         """How many replicates to draw at once."""
-        width = max(len(self.bins.area), len(self.sampled.area))
+        width = max(len(self.truth.bins.area), len(self.turns))
         return min(max(_VALUES_AT_ONCE // width, 1), 4 if self.simulated else _LARGEST_BATCH)
 
     def __call__(self, span: range) -> Draws:
@@ -101,10 +99,11 @@ class Replicates:
         found = {}
         with np.errstate(over="ignore", invalid="ignore"):
             world, kept = self.world(span)
-            for i, one in self.additive.items():
-                error, variance = self._additive(world, one)
+            lines = self._lines(world)
+            for i, (one, pool) in self.additive.items():
+                error, variance = self._additive(world, one, pool, lines)
                 for j, regions in enumerate(self.levels):
-                    size = regions.sum(self.sizes)
+                    size = regions.sum(self.truth.sizes)
                     own, known = regions.sum(error) / size, regions.sum(variance) / size**2
                     found[i, j] = np.array([own, known, 0 * own])
             for j, groups in enumerate(self.groups):
@@ -119,55 +118,83 @@ class Replicates:
 
     def world(self, span: range) -> tuple[World, Array]:
         """The replicates whose refit converged, and their numbers."""
-        (sigma_u, sigma_e), bins, sampled = self.deviations, self.bins, self.sampled
-        areas, units = len(self.sizes), len(sampled.area)
-        # Each replicate has its own stream, so no batch size or executor can change the numbers.
-        z = np.array([self._stream(0, b).standard_normal(areas + units) for b in span])
-        effects, errors = sigma_u * z.take(self.ranks[0], 1), z.take(areas + self.turns, 1)
-        residuals = effects[:, sampled.area] + sigma_e * errors
-        refits = refitted(self.fitted, residuals)
-        law = Law.of(refits)
+        bins, sampled = self.truth.bins, self.truth.sampled
+        effects, others, errors = self._drawn(span)
+        residuals = effects.take(sampled.level, axis=1) + sampled.scale * errors
+        law, good, variances = self.refit(residuals)
         missed = np.linalg.solve(self.root, np.nan_to_num(law.beta).T).T
         scatter = bins.scatter * (missed**2).mean(axis=1, keepdims=True)
+        relative = 1.0 if variances is None else np.array([v.relative(bins.z) for v in variances])
         world = World(
             effects,
+            others,
             errors,
-            self.transform.inverse(sampled.location + residuals),
-            bins.location + np.einsum("bp,cp->bc", missed, bins.x) + law.effect[:, bins.area],
-            bins.spread + scatter + law.sigma2_e,
+            self.truth.transform.inverse(sampled.location + residuals),
+            bins.location + np.einsum("bp,cp->bc", missed, bins.x) + law.effect.take(bins.level, 1),
+            bins.spread + scatter + law.sigma2_e * relative,
+            law.shared(self.home),
             law.doubt,
+            law.carry,
+            law.own,
         )
-        good = refits.components.converged
         return (world if good.all() else World(*(a[good] for a in world))), np.array(span)[good]
 
-    def _additive(self, world: World, one: Indicator) -> tuple[Array, Array]:
+    def _drawn(self, span: range) -> tuple[Array, Array, Array]:
+        """The `effects`, `others` and `errors` of a `World`."""
+        (sigma_u, sigma_psu, _), shapes, ranks = self.deviations, self.truth.shapes, self.ranks[0]
+        # Each replicate has its own stream, so no batch size or executor can change the numbers.
+        streams = [self._stream(0, b) for b in span]
+        effects, errors = (
+            np.array([shape.draw(rng, len(turns)) for rng in streams]).take(turns, axis=1)
+            for shape, turns in ((shapes.area, ranks), (shapes.error, self.turns))
+        )
+        effects *= sigma_u
+        if self.pool is None:
+            return effects, 0 * effects, errors
+        drawn = sigma_psu * np.array([shapes.psu.draw(rng, len(self.home)) for rng in streams])
+        psus, home, (share, seen) = drawn[:, len(ranks) :], self.home[len(ranks) :], self.pool
+        loading, to_areas = ratio(seen, np.sqrt(share)[home], 0.0), members(home, len(ranks))
+        rest = np.sqrt(np.maximum(1 - loading**2 @ to_areas, 0))
+        others = (psus * loading) @ to_areas + rest * drawn.take(ranks, axis=1)
+        return np.hstack([effects, effects[:, home] + psus]), others, errors
+
+    def _lines(self, world: World) -> tuple[Array, Array] | None:
+        """A relative line as each sample gives it, and as its population does, (B, 1)."""
+        if self.relative is None or not len(world.y):
+            return None
+        share, weights = self.relative
+        median = Ranked(world.y, weights).quantile(0.5)[:, None]
+        lines = share * np.array([median, self.truth.median(world, self.pool, median)])
+        estimated, true = np.where(lines > 0, lines, np.nan)
+        return estimated, true
+
+    def _additive(
+        self, world: World, one: Indicator, pool: Pool | None, lines: tuple[Array, Array] | None
+    ) -> tuple[Array, Array]:
         """Each area's error in its total but for the unsampled units' noise, and its variance."""
-        bins, sampled, transform = self.bins, self.sampled, self.transform
-        sigma_e, to_areas = self.deviations[1], members(bins.area, len(self.sizes))
-        deviation = np.sqrt(world.variance + world.doubt[:, bins.area])
-        predicted = transform.expected(world.location, deviation, self.line, one.power)
-        location = bins.location + world.effects[:, bins.area]
-        deviation = np.sqrt(bins.spread + sigma_e**2)
-        true, noise = transform.moments(location, deviation, self.line, one.power)
-        error = ((predicted - true) * bins.weight) @ to_areas
-        noise = (noise * bins.squares) @ to_areas
-        if sampled.apart.all():
-            return error, noise
-        # A census holds the sampled units too, whose errors have been drawn and have moved û.
-        persons, to_areas = sampled.persons * ~sampled.apart, members(sampled.area, len(self.sizes))
-        location = sampled.location + world.effects[:, sampled.area]
-        true, own = transform.moments(location, sigma_e, self.line, one.power)
-        error -= ((one.of_units(world.y, self.line) - true) * persons) @ to_areas
-        return error, np.maximum(noise - (own * persons**2) @ to_areas, 0)
+        truth, bins = self.truth, self.truth.bins
+        line, true_line = lines or (bins.line, None)
+        deviation = np.sqrt(world.variance + world.shared.take(bins.level, axis=1))
+        predicted = truth.transform.expected(world.location, deviation, line, one.power)
+        true, noise = truth.totals(world, one, pool, true_line)
+        error = truth.of_bins(predicted * bins.weight) - true
+        if true_line is not None:
+            error += truth.observed(world, one, line) - truth.observed(world, one, true_line)
+        return error, noise
 
     def _simulated(self, world: World, groups: list[Group], replicate: int) -> Array:
         """One replicate's three parts of `Draws`, (3, indicators, groups)."""
-        bins, simulator, rng = self.bins, self.simulator, self._stream(1, replicate)
-        actual = (
-            bins.location + world.effects[bins.area],
-            np.sqrt(bins.spread + self.deviations[1] ** 2),
+        truth, simulator, rng = self.truth, self.simulator, self._stream(1, replicate)
+        bins, effects = truth.bins, world.effects.copy()
+        if self.pool is not None:
+            effects[: len(world.others)] += np.sqrt(self.pool.share) * world.others
+        location, deviation = (
+            bins.location + effects[bins.level],
+            np.sqrt(bins.spread + truth.scale**2),
         )
-        law = world.location, np.sqrt(world.variance), np.sqrt(world.doubt)
+        actual = location, deviation, truth.sigma_psu, truth.shapes
+        variance, doubt, own = map(np.sqrt, (world.variance, world.doubt, world.own))
+        law = Expected(world.location, variance, doubt, world.carry, own)
         true = [simulator.true(group, actual, world.y, world.errors, rng) for group in groups]
         draws = [simulator.predicted(group, law, world.y, _INNER_DRAWS, rng) for group in groups]
         mean, variance = mean_and_variance(np.stack(draws, axis=1))

@@ -20,6 +20,8 @@ from eblup.models.nested_error.model import NestedError
 from eblup.models.nested_error.weighted import FittedWeighted
 
 TRANSFORMS = ("none", "log", "shifted_log", "box_cox")
+# That of the incomes under a transform, without its Jacobian. None if the fit fails.
+Likelihood = Callable[[Transform], float | None]
 _GRID = 9
 _STEP = 0.02
 _SIGNIFICANT = 1.92  # half the 95% point of χ² on one degree of freedom
@@ -55,7 +57,7 @@ class Chosen(NamedTuple):
 
 
 def choose_transform(
-    incomes: Incomes, formula: str, name: str, shift: float, given: float | None
+    incomes: Incomes, llf: Likelihood, name: str, shift: float, given: float | None
 ) -> Chosen:
     """The transform of that name, with the `given` power, or any parameter by ML."""
     y, notes = incomes.y, incomes.sample.notes
@@ -68,7 +70,7 @@ def choose_transform(
             return Log(spread * float(np.exp(v)) - least)
 
         ends = (np.log(1e-4), np.log(1e3))
-        best, chosen = _maximise(incomes, formula, shifted, *ends)
+        best, chosen = _maximise(incomes, llf, shifted, *ends)
         if min(best - ends[0], ends[1] - best) < _STEP:
             advice = "transform='none'" if best > 0 else "transform='log' with a shift of your own"
             notes.append(f"The shift was estimated at the end of its range. Try {advice}.")
@@ -85,9 +87,9 @@ def choose_transform(
 
     if given is not None:
         return Chosen(powered(float(given)), {"power": given, "scale": scale})
-    best, chosen = _maximise(incomes, formula, powered, 0.0, 2.0)
+    best, chosen = _maximise(incomes, llf, powered, 0.0, 2.0)
     if min(best, 2 - best) < _STEP:
-        likelihood, further = _likelihood(incomes, formula, powered), np.array([0.05, 0.2, 0.5])
+        likelihood, further = _likelihood(incomes, llf, powered), np.array([0.05, 0.2, 0.5])
         beyond = best + np.sign(best - 1) * further
         if max(map(likelihood, beyond)) - likelihood(best) > _SIGNIFICANT:
             notes.append(
@@ -113,27 +115,26 @@ def _check_domain(incomes: Incomes, name: str, shift: float) -> None:
 
 
 def _likelihood(
-    incomes: Incomes, formula: str, family: Callable[[float], Transform]
+    incomes: Incomes, llf: Likelihood, family: Callable[[float], Transform]
 ) -> Callable[[float], float]:
     def at(parameter: float) -> float:
         transform = family(parameter)
-        fitted = incomes.fit(NestedError(formula, method="ml"), transform)
-        if not fitted.components.converged[0]:
+        if (value := llf(transform)) is None:
             raise ConvergenceError(
                 f"The model did not converge under {transform}, so the transform cannot be "
                 "estimated. Look for gross outliers, or use transform='log' with a shift."
             )
-        return fitted.parameters().full_llf + transform.log_jacobian(incomes.y)
+        return value + transform.log_jacobian(incomes.y)
 
     return at
 
 
 def _maximise(
-    incomes: Incomes, formula: str, family: Callable[[float], Transform], low: float, high: float
+    incomes: Incomes, llf: Likelihood, family: Callable[[float], Transform], low: float, high: float
 ) -> tuple[float, Chosen]:
     from scipy.optimize import minimize_scalar
 
-    likelihood, grid = _likelihood(incomes, formula, family), np.linspace(low, high, _GRID)
+    likelihood, grid = _likelihood(incomes, llf, family), np.linspace(low, high, _GRID)
     heights = [likelihood(point) for point in grid]
     top = int(np.argmax(heights))
     bounds = grid[max(top - 1, 0)], grid[min(top + 1, _GRID - 1)]
@@ -149,22 +150,31 @@ def _maximise(
 
 
 class Law(NamedTuple):
-    """What B fits say of a unit outside the sample: its t is `N(x'β + effect, doubt + σ²_e)`.
+    """What B fits say of a unit outside the sample: its t is `x'β + effect + k e`, give or take.
 
-    `doubt` is `σ²_u (1 − γ)`, and is shared by an area's units. `beta` is (B, p), `sigma2_e` is
-    (B, 1) and the rest is (B, areas). `beta` is in the kernel's terms, and the rest in those of t.
+    The error of its area's effect has the variance `doubt`, (B, areas), and reaches it `carry`
+    times. Given that, its PSU's effect has the variance `own`. These two and `effect` are
+    (B, levels), for the levels of `Units`. `sigma2_e` is (B, 1). `beta` is (B, p) and in the
+    kernel's terms, and the rest is in those of t.
     """
 
     beta: Array
     effect: Array
     doubt: Array
     sigma2_e: Array
+    carry: Array
+    own: Array
 
     @classmethod
     def of(cls, fitted: FittedNestedError) -> "Law":
         fit, spread = predictor(fitted), fitted.data.spread
         sigma2_u, sigma2_e = spread**2 * fit.components.theta.T[:, :, None]
-        return cls(fit.beta, spread * fit.effect, sigma2_u * (1 - fit.gamma), sigma2_e)
+        doubt, ones = sigma2_u * (1 - fit.gamma), np.ones_like(fit.gamma)
+        return cls(fit.beta, spread * fit.effect, doubt, sigma2_e, ones, 0 * ones)
+
+    def shared(self, home: Array) -> Array:
+        """The variance of each level's effect, from the area that is its `home`."""
+        return self.carry**2 * self.doubt[:, home] + self.own
 
 
 def predictor(fitted: FittedNestedError) -> Fit:

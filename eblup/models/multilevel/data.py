@@ -270,6 +270,11 @@ def weigh(data: Data, weights: Array) -> None:
     area. Both are Kish's, corrected by how the weights go with the residuals, so that the model's
     information is the design's.
     """
+    if (weights < 0).any():
+        raise InputError(
+            "weighting='pseudo' cannot take negative weights. Calibrate with bounds, or by "
+            "method='raking'."
+        )
     group, area = data.effects[data.inner].code, data.effects[0].code
     root = np.sqrt(weights * data.size)
     rate = data.y if data.family.link.linear else data.y / data.size

@@ -1,6 +1,7 @@
 """The sets of random effects: their levels in the sample, and in the population."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,11 +150,18 @@ class PopulationLevels:
         ids[new] = effect.levels + np.arange(len(new))
         return Placed(ids, np.where(found >= 0, ids[found], POOLED), len(new))
 
-    def share(self, mass: Array) -> Array:
-        """The variance of each area's mean pooled effect over that of one, from their mass."""
+    @cached_property
+    def home(self) -> Array:
+        """An area that each level lies in."""
         home = np.zeros(len(self._keys), dtype=np.intp)
         home[self._level] = self._rows.area
-        total, squares = (np.bincount(home, v, len(self._rows.levels)) for v in (mass, mass**2))
+        return home
+
+    def share(self, mass: Array) -> Array:
+        """The variance of each area's mean pooled effect over that of one, from their mass."""
+        total, squares = (
+            np.bincount(self.home, v, len(self._rows.levels)) for v in (mass, mass**2)
+        )
         return squares / np.maximum(total, 1e-150) ** 2
 
     def _key(self, area: Array, codes: list[Array]) -> Array:

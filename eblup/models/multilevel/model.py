@@ -183,13 +183,7 @@ class Multilevel(MultilevelModel):
 
     def _fit(self, data: Data, remainder: Remainder) -> FittedMultilevel:
         if self.weighting == "pseudo":
-            weights = remainder.sample.totals.weights[remainder.outcome.used]
-            if (weights < 0).any():
-                raise InputError(
-                    "weighting='pseudo' cannot take negative weights. Calibrate with bounds, or by "
-                    "method='raking'."
-                )
-            weigh(data, weights)
+            weigh(data, remainder.sample.totals.weights[remainder.outcome.used])
         sample, solution = remainder.sample, self._solve(data)
         if self.method == "bayes" and self.adapt and (wider := _adapted(data, remainder, solution)):
             data, solution = wider, self._solve(wider)

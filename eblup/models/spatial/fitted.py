@@ -14,7 +14,7 @@ from design_based.variance.method import Error
 from eblup.kernels.blas import one_blas_thread
 from eblup.kernels.regression import Components, quadratic_forms
 from eblup.kernels.scoring import MAX_STEPS
-from eblup.models.core.fitted import Draws, Parameters, Streams
+from eblup.models.core.fitted import Draws, Parameters, Simulation, Streams
 from eblup.models.core.linear import FittedAreas, loadings_of
 from eblup.models.core.residuals import area_residuals, cook_of_rows
 from eblup.models.core.results import ConvergenceError
@@ -23,6 +23,7 @@ from eblup.models.spatial.kernel.covariance import Covariance
 from eblup.models.spatial.kernel.layout import MOST_CORRELATION, Layout
 from eblup.models.spatial.kernel.prediction import predict, whitened
 from eblup.models.spatial.kernel.search import Search
+from eblup.models.spatial.resampling import resampling
 
 _NAMES = np.array(["sigma2_u", "rho", "sigma2_time", "rho_time"])
 
@@ -120,6 +121,11 @@ class FittedSpatial(FittedAreas):
         covariance = transform @ self.q[0] @ transform.T
         given = self.basis.names, transform @ self.beta[0], covariance, llf, llf
         return self._parameters(*given, int(self.in_fit[0].sum()), notes=self.notes + self._notes())
+
+    def resampling(self, member: int, seed: int) -> Simulation:
+        if self.layout.times is not None:
+            return super().resampling(member, seed)
+        return resampling(self, member, seed)
 
     def residuals(self) -> dict[str, Array]:
         """The residuals are made uncorrelated, so a test finds only what the model leaves."""

@@ -1,55 +1,33 @@
 """The MSE of a spatial model by resampling its own effects and residuals."""
 
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.sparse.linalg import splu
 
 from design_based.errors import InputError
 from design_based.inputs.table import Array
-from eblup.models.core.bootstrap import ParametricBootstrap
-from eblup.models.core.fitted import Draws, Fitted, Simulation
-from eblup.models.spatial.fitted import FittedSpatial
+from eblup.models.core.fitted import Draws, Simulation
+
+if TYPE_CHECKING:
+    from eblup.models.spatial.fitted import FittedSpatial
 
 
-@dataclass(frozen=True)
-class NonparametricBootstrap(ParametricBootstrap):
-    """The bootstrap of `SpatialFayHerriot` that does not assume normal effects or errors.
+def resampling(fitted: "FittedSpatial", member: int, seed: int) -> Simulation:
+    """The shocks `(I − ρW)û` and the residuals, drawn with replacement (Molina et al. 2009)."""
+    shocks, errors = pools(fitted, member)
+    streams = np.random.default_rng(seed).spawn(2)
 
-    The predicted shocks `(I − ρW)û` and the residuals are made uncorrelated, given mean 0 and the
-    model's variances, and drawn with replacement (Molina, Salvati and Pratesi 2009). The options
-    are those of `ParametricBootstrap`.
+    def draw(span: range) -> Draws:
+        shape = len(span), len(fitted.x)
+        drawn = streams[0].choice(shocks, shape), streams[1].choice(errors, shape)
+        return fitted.refitted(member, *drawn)
 
-    Examples
-    --------
-    >>> import pandas as pd, eblup
-    >>> areas = pd.DataFrame({"area": range(8), "y": [4, 1, 2, 6, 9, 7, 8, 3], "v": 1.0})
-    >>> borders = pd.DataFrame({"area": range(7), "neighbour": range(1, 8)})
-    >>> model, mse = eblup.SpatialFayHerriot("y ~ 1", borders), NonparametricBootstrap(10, seed=1)
-    >>> model.fit_areas(areas, area="area", variance="v", mse=mse).mse_method
-    'nonparametric bootstrap, 10 replicates, seed 1'
-    """
-
-    _kind: ClassVar[str] = "nonparametric"
-
-    def _simulation(self, fitted: Fitted, member: int, seed: int) -> Simulation:
-        if not isinstance(fitted, FittedSpatial) or fitted.layout.times is not None:
-            raise InputError(
-                "NonparametricBootstrap is for SpatialFayHerriot. Use ParametricBootstrap."
-            )
-        shocks, errors = pools(fitted, member)
-        streams = np.random.default_rng(seed).spawn(2)
-
-        def draw(span: range) -> Draws:
-            shape = len(span), len(fitted.x)
-            drawn = streams[0].choice(shocks, shape), streams[1].choice(errors, shape)
-            return fitted.refitted(member, *drawn)
-
-        return replace(fitted.simulation(member, seed), draw=draw)
+    return replace(fitted.simulation(member, seed), draw=draw)
 
 
-def pools(fitted: FittedSpatial, member: int) -> tuple[Array, Array]:
+def pools(fitted: "FittedSpatial", member: int) -> tuple[Array, Array]:
     """The sampled areas' shocks and errors, each with mean 0 and variance 1.
 
     They are `σ²_u (I − ρW')⁻¹ Py` and `ΨPy`, and Py has covariance P.

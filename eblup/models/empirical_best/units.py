@@ -1,0 +1,75 @@
+"""The population's units, with all that sets their distribution and their poverty line."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from design_based.indicators import Line, own_lines
+from design_based.inputs.table import Array
+from design_based.rows.held import HeldRows
+from eblup.models.core.census import Block, Census
+from eblup.models.core.error_variance import VarianceModel
+from eblup.models.empirical_best.psus import Psus
+
+
+class Rows(NamedTuple):
+    """A block with each row's `level`, its poverty `line` and the terms z of its error variance.
+
+    `psu` is its place among all the population's PSUs, if they are labelled.
+    """
+
+    block: Block
+    level: Array
+    line: Line
+    z: Array
+    psu: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """`line` is the poverty line, or the name of its column.
+
+    The units that share their effects make a level. The first levels are the areas, and hold the
+    units that are not known to lie in a sampled PSU. The sampled PSUs follow.
+    """
+
+    census: Census
+    line: float | str
+    psus: Psus | None
+    variance: VarianceModel | None
+
+    @cached_property
+    def home(self) -> Array:
+        """The area of each level."""
+        areas = np.arange(len(self.census.persons))
+        return areas if self.psus is None else np.concatenate([areas, self.psus.home])
+
+    def blocks(self) -> Iterator[Rows]:
+        """All the rows, as `Census` gives them."""
+        psus, variance, column = self.psus, self.variance, self.line
+        levels = None if psus is None else psus.levels
+        columns = [
+            *(levels.effect.columns if levels else ()),
+            *(variance.columns if variance else ()),
+        ]
+        columns += [column] if isinstance(column, str) else []
+
+        def read(part: HeldRows) -> Array:
+            found = [levels.of(part)] if levels else []
+            found += [own_lines(part.table, column)] if isinstance(column, str) else []
+            return np.array([*found, *(variance.z(part.table).T if variance else ())]).T
+
+        for block in self.census.blocks(columns, read if columns else None):
+            extra = np.empty((len(block.area), 0)) if block.extra is None else block.extra
+            level, psu = block.area, None
+            if psus is not None and psus.sampled is not None:
+                psu, extra = extra[:, 0].astype(np.intp, copy=False), extra[:, 1:]
+                own = psus.sampled.take(psu)
+                level = np.where(own < 0, level, own + len(self.census.persons))
+            if isinstance(column, str):
+                yield Rows(block, level, extra[:, 0], extra[:, 1:], psu)
+            else:
+                yield Rows(block, level, column, extra, psu)
