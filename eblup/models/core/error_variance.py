@@ -134,7 +134,8 @@ class ErrorVariance:
 
         def at(alpha: Array) -> tuple[float, Array, Array]:
             value, score, information = _restricted(z, alpha, columns, cluster, members)
-            return value - alpha @ prior @ alpha / 2, score - prior @ alpha, information + prior
+            pull = prior @ alpha
+            return value - float(alpha @ pull) / 2, score - pull, information + prior
 
         alpha = np.append(0.0, self.alpha)
         value, score, information = at(alpha)

@@ -117,7 +117,7 @@ def _by_engine(
         partial(_parameters, model, units, variance),
         law,
         data.to_x @ (data.origin + data.spread * law.beta[0]),
-        np.linalg.cholesky(solution.beta_covariance()),
+        np.linalg.cholesky(solution.beta_covariance(model.centre.mode)),
         data.spread * data.to_x,
         data.spread * np.sqrt(theta),
         (1 - law.doubt / (data.spread**2 * theta[0])).clip(0) if theta[0] else 0 * law.doubt,

@@ -265,7 +265,7 @@ class EmpiricalBest(Model):
 
         def llf(transform: Transform) -> float | None:
             fit = fit_incomes(incomes, question.units, NestedError(self.formula, "ml"), transform)
-            return fit and fit.parameters().full_llf
+            return None if fit is None else fit.parameters().full_llf
 
         chosen = choose_transform(incomes, llf, self.transform, self.shift, self.power)
         prediction = under(chosen.transform)

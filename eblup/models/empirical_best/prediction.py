@@ -64,7 +64,7 @@ class Prediction:
         """An area's other PSUs count by their persons, or by how far they move an indicator."""
         psus, others = self.question.units.psus, self._binned[1]
         if psus is None or others is None:
-            return psus and psus.guess
+            return None if psus is None else psus.guess
         assert psus.levels is not None
         mass, m, s, line = others.moments()
         if one is not None and (step := self.fit.deviations[1]):

@@ -88,13 +88,9 @@ class Truth:
         if pool is not None:
             own = slice(np.searchsorted(bins.level, len(self.sizes)))
             whole = np.hypot(self.scale[own], self.sigma_psu)
-            average = Mixture(
-                self.shapes.pooled, location[:, own], bins.spread[own], whole
-            ).expected(
-                transform,
-                of_bins[own] if np.ndim(of_bins) == 1 else of_bins,
-                one.power,  # type: ignore[index]
-            )
+            pooled = Mixture(self.shapes.pooled, location[:, own], bins.spread[own], whole)
+            lines = np.asarray(of_bins)[own] if np.ndim(of_bins) == 1 else of_bins
+            average = pooled.expected(transform, lines, one.power)
             location[:, own] += world.others.take(bins.area[own], axis=1)
         given = Mixture(shape, location, bins.spread, self.scale)
         true, noise = given.moments(transform, of_bins, one.power)
