@@ -114,8 +114,8 @@ def _from_population(
     found = locate(areas.levels, population.levels)
     area = np.where(found < 0, len(population.area_sizes) + np.arange(len(found)), found)
     coding, x = code_covariates(text, sample)
-    parts = population.batches(side.columns.values())
-    totals = np.sum([part.size @ coding.matrix(part.table) for part in parts], axis=0)
+    parts = population.each(side.columns.values(), lambda p: p.size @ coding.matrix(p.table))
+    totals = np.sum(list(parts), axis=0)
     if falsified := population.falsified(coding, sample, area[areas.codes]):
         raise InputError(
             f"The total of {listing(falsified)} cannot be had from the population's rows of means. "

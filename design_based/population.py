@@ -1,6 +1,7 @@
 """What is known about the areas: their sizes and the means of their covariates."""
 
 import os
+from concurrent.futures import Executor
 from copy import copy
 from dataclasses import KW_ONLY, InitVar, dataclass, field, replace
 from typing import Any
@@ -15,6 +16,7 @@ from design_based.inputs.streamed import ParquetRows
 from design_based.inputs.table import Columns, Table, column_names
 from design_based.rows.held import HeldRows, Roles, Rows
 from design_based.rows.stored import StoredRows
+from design_based.running import check_executor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +37,9 @@ class Population:
     identical
         Whether all units of a row share its values, as in covariate patterns with counts. Only
         then can a term such as `log(x)` or `x:z` be taken from a row of several units.
+    executor
+        Any of `concurrent.futures`, whose workers then read the Parquet files and predict from
+        them. They must see the same path. It does not change the result.
 
     Examples
     --------
@@ -50,6 +55,7 @@ class Population:
     size: str | None = None
     totals: Columns = ()
     identical: bool = False
+    executor: InitVar[Executor | None] = None
 
     _rows: Rows = field(init=False)
     # A subpopulation's condition, the size of the whole, and why its units are unknown if they are.
@@ -57,11 +63,13 @@ class Population:
     _whole_size: float | None = field(init=False, default=None)
     _unknown: str = field(init=False, default="")
 
-    def __post_init__(self, data: Any) -> None:
+    def __post_init__(self, data: Any, executor: Executor | None) -> None:
+        check_executor(executor)
         check_choice("identical", self.identical, (False, True))
         roles = Roles(column_names(self.area), self.size, column_names(self.totals))
         if isinstance(data, str | os.PathLike):
-            rows: Rows = StoredRows.scan(ParquetRows(data, "the population"), roles, self.identical)
+            file = ParquetRows(data, "the population", executor)
+            rows: Rows = StoredRows.scan(file, roles, self.identical)
         else:
             rows = HeldRows.read(Table.of(data, "the population"), roles, self.identical)
         vars(self).update(_rows=rows)

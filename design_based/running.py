@@ -1,6 +1,5 @@
 """Running batches of work in order: here or on an executor, with a progress bar if it is slow."""
 
-import pickle
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -12,10 +11,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from design_based.errors import InputError
+from design_based.sharing import shared_out
 
 Result = TypeVar("Result")
 
-_MOST_TASKS = 32
 _PATIENCE = 2.0  # seconds before a bar appears
 _bar = threading.Lock()
 
@@ -29,7 +28,7 @@ def run_batches(
 ) -> Iterator[Result]:
     """`work` on consecutive spans of `range(count)`, with the results in the order of the spans."""
     spans = [range(start, min(start + batch, count)) for start in range(0, count, batch)]
-    results = map(work, spans) if executor is None else _on_executor(work, spans, executor)
+    results = map(work, spans) if executor is None else shared_out(work, spans, executor)
     return _with_progress(results, spans, label)
 
 
@@ -45,37 +44,6 @@ def check_executor(executor: Any) -> None:
 def settled_seed(seed: int | None) -> int:
     """The user's seed, or a fresh one that the result can record."""
     return int(np.random.default_rng().integers(2**32)) if seed is None else seed
-
-
-def _on_executor(
-    work: Callable[[range], Result], spans: list[range], executor: Executor
-) -> Iterator[Result]:
-    import cloudpickle
-
-    # A plan is a closure, which pickle refuses. Each task carries the data, so tasks are few.
-    try:
-        payload = cloudpickle.dumps(work)
-    except (TypeError, pickle.PicklingError) as error:
-        raise InputError(
-            f"The work cannot be sent to the executor ({error}). An estimator must hold no open "
-            "file or connection. In a study, give executor= to the study, not to its error methods."
-        ) from error
-    each = -(-len(spans) // _MOST_TASKS)
-    futures = [
-        executor.submit(_run, payload, spans[i : i + each]) for i in range(0, len(spans), each)
-    ]
-    try:
-        while futures:
-            yield from futures.pop(0).result()
-    finally:
-        for future in futures:
-            future.cancel()
-
-
-def _run(payload: bytes, spans: list[range]) -> list[Any]:
-    import cloudpickle
-
-    return list(map(cloudpickle.loads(payload), spans))
 
 
 def _with_progress(results: Iterable[Result], spans: list[range], label: str) -> Iterator[Result]:

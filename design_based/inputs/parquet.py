@@ -4,8 +4,10 @@ import base64
 import json
 import re
 import struct
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -77,12 +79,25 @@ class ParquetColumns:
         """A table that has at least these columns."""
         return self._restored(self.file.read(self._to_read(names)), names, 0)
 
-    def batches(self, names: list[str], rows: int) -> Iterator[Any]:
-        """Tables that have at least these columns, of at most `rows` each."""
-        done = 0
-        for batch in self.file.iter_batches(rows, columns=self._to_read(names), use_threads=False):
-            yield self._restored(pa.Table.from_batches([batch]), names, done)
-            done += len(batch)
+    @property
+    def starts(self) -> list[int]:
+        """The first row of each row group. Reading can begin only there."""
+        sizes = [self.file.metadata.row_group(i).num_rows for i in range(self.file.num_row_groups)]
+        return [*accumulate(sizes, initial=0)][:-1]
+
+    def batches(self, names: list[str], rows: int, span: range | None = None) -> Iterator[Any]:
+        """Tables that have at least these columns, of at most `rows` each, from a span of rows."""
+        span, starts = range(self.rows) if span is None else span, self.starts
+        first = max(bisect_right(starts, span.start) - 1, 0)
+        groups, done = range(first, bisect_left(starts, span.stop)), starts[first]
+        for batch in self.file.iter_batches(rows, groups, self._to_read(names), use_threads=False):
+            start, stop = max(span.start - done, 0), min(span.stop - done, len(batch))
+            if start < stop:
+                yield self._restored(
+                    pa.Table.from_batches([batch[start:stop]]), names, done + start
+                )
+            if (done := done + len(batch)) >= span.stop:
+                return
 
     def _to_read(self, names: list[str]) -> list[str]:
         # One stored column at least, for the number of rows.

@@ -2,17 +2,22 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
+from itertools import chain, pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
 from design_based.errors import InputError, listing, warn
 from design_based.inputs.table import Table
+from design_based.running import run_batches
 
 if TYPE_CHECKING:
     from design_based.inputs.parquet import ParquetColumns
+
+Result = TypeVar("Result")
 
 BATCH_ROWS = 2**17
 _BUFFER_BYTES = 2**20
@@ -21,22 +26,29 @@ _BUFFER_BYTES = 2**20
 class ParquetRows:
     """The rows of the files in the order of their paths, numbered from 1 through all of them.
 
-    A folder called `name=value` gives its files' rows that column. `header` has no rows.
+    A folder called `name=value` gives its files' rows that column. `header` has no rows. The
+    workers of an `executor` read the files themselves.
     """
 
-    def __init__(self, path: str | os.PathLike[str], name: str) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], name: str, executor: Executor | None = None
+    ) -> None:
         import pyarrow as pa
 
         from design_based.inputs.folders import partition_values, table_files
 
-        self.path, self.name = Path(path).absolute(), name
+        self.path, self.name, self._executor = Path(path).absolute(), name, executor
         self._stamps = self._look()
         self._partitions = partition_values(table_files(self.path))
         self.count, schemas = 0, {}
         categorical, ordered = [], []
+        self._rows: dict[Path, range] = {}
+        self._starts: list[int] = []
         for file in self._stamps:
             with _opened(file) as columns:
                 if columns.rows:
+                    self._rows[file] = range(self.count, self.count + columns.rows)
+                    self._starts += [self.count + start for start in columns.starts]
                     self.count += columns.rows
                     schemas[file] = _plain(self._labelled(columns.empty(), file))
                     categorical.append(columns.categorical)
@@ -65,35 +77,75 @@ class ParquetRows:
         }
         self._dtypes: dict[str, pd.CategoricalDtype] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy on a worker reads for itself."""
+        return vars(self) | {"_executor": None}
+
     def batches(self, columns: Iterable[str], rows: int | None = None) -> Iterator[Table]:
         """Some of the columns, `rows` at a time however the files are divided."""
-        import pyarrow as pa
+        names = self._known(columns)
+        self._check_unchanged()
+        yield from self._batches(names, rows or BATCH_ROWS, range(self.count))
+        self._check_unchanged()
 
-        names, rows = list(dict.fromkeys(columns)), rows or BATCH_ROWS
+    def each(self, columns: Iterable[str], function: Callable[[Table], Result]) -> Iterator[Result]:
+        """A function of each of the `batches`, in order, and on the executor if there is one."""
+        if self._executor is None:
+            yield from map(function, self.batches(columns))
+            return
+        names, rows = self._known(columns), BATCH_ROWS
+        self._check_unchanged()
+        for name in self._factors.intersection(names):
+            self._dtype(name)
+        # A worker's share begins with the first batch that begins in some row group.
+        cuts = sorted(
+            {min(-(-start // rows) * rows, self.count) for start in [*self._starts, self.count]}
+        )
+        shares = [range(*ends) for ends in pairwise(cuts)]
+
+        def work(span: range) -> list[Result]:
+            return list(map(function, self._batches(names, rows, shares[span.start])))
+
+        yield from chain.from_iterable(run_batches(work, len(shares), 1, "Reading", self._executor))
+        self._check_unchanged()
+
+    def _known(self, columns: Iterable[str]) -> list[str]:
+        names = list(dict.fromkeys(columns))
         for column in names:
             self.header.column(column)
-        waiting, held, done = [], 0, 0
-        for piece in self._pieces(names):
+        return names
+
+    def _batches(self, names: list[str], rows: int, span: range) -> Iterator[Table]:
+        import pyarrow as pa
+
+        waiting, held, done = [], 0, span.start
+        for piece in self._pieces(names, span):
             waiting.append(piece)
             held += len(piece)
-            while held >= rows or (held and done + held == self.count):
+            while held >= rows or (held and done + held == span.stop):
                 joined, taken = pa.concat_tables(waiting), min(held, rows)
                 yield self._table(joined.slice(0, taken), done)
                 waiting, held, done = [joined.slice(taken)], held - taken, done + taken
 
-    def _pieces(self, names: list[str]) -> Iterator[Any]:
+    def _pieces(self, names: list[str], span: range) -> Iterator[Any]:
         import pyarrow as pa
 
-        self._check_unchanged()
         schema = pa.schema([self._schema.field(name) for name in names])
-        for file in self.files:
+        for file, rows in self._rows.items():
+            own = range(max(span.start - rows.start, 0), min(span.stop, rows.stop) - rows.start)
+            if not own:
+                continue
             with _opened(file) as columns:
-                for piece in self._as_stored(columns, file, names):
+                if _stamp(file) != self._stamps[file]:  # a worker may see another file there
+                    raise self._changed()
+                for piece in self._as_stored(columns, file, names, own):
                     yield piece if piece.schema.equals(schema) else piece.cast(schema)
-        self._check_unchanged()
 
-    def _as_stored(self, columns: "ParquetColumns", file: Path, names: list[str]) -> Iterator[Any]:
-        for batch in columns.batches([name for name in names if name in columns.names], BATCH_ROWS):
+    def _as_stored(
+        self, columns: "ParquetColumns", file: Path, names: list[str], span: range | None = None
+    ) -> Iterator[Any]:
+        stored = [name for name in names if name in columns.names]
+        for batch in columns.batches(stored, BATCH_ROWS, span):
             yield self._labelled(batch, file).select(names)
 
     def _dtype(self, name: str) -> pd.CategoricalDtype:
@@ -133,17 +185,20 @@ class ParquetRows:
         from design_based.inputs.folders import table_files
 
         with _reading(self.path):
-            facts = {file: file.stat() for file in table_files(self.path)}
+            facts = {file: _stamp(file) for file in table_files(self.path)}
         if not facts:
             raise InputError(f"The folder {self.path} holds no files. Name one of Parquet files.")
-        return {file: (fact.st_size, fact.st_mtime_ns) for file, fact in facts.items()}
+        return facts
 
     def _check_unchanged(self) -> None:
         if self._look() != self._stamps:
-            raise InputError(
-                f"{self.path} has changed since the Population was made, and each fit reads it "
-                "again. Make the Population anew."
-            )
+            raise self._changed()
+
+    def _changed(self) -> InputError:
+        return InputError(
+            f"{self.path} has changed since the Population was made, and each fit reads it "
+            "again. Make the Population anew."
+        )
 
     def _unlike(self, file: Path, how: str) -> InputError:
         return InputError(
@@ -165,6 +220,11 @@ def condensed(
         if sum(map(len, kept[1:])) >= len(kept[0]):
             kept = [shrink(pd.concat(kept))]
     return kept[0] if len(kept) == 1 else shrink(pd.concat(kept))
+
+
+def _stamp(file: Path) -> tuple[int, int]:
+    facts = file.stat()
+    return facts.st_size, facts.st_mtime_ns
 
 
 def _plain(table: Any) -> Any:

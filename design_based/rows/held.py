@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from design_based.inputs.labels import read_areas
 from design_based.inputs.table import Array, Table
 from design_based.inputs.terms import Coding, code_covariates
 
+Result = TypeVar("Result")
 Check = Callable[[Table, str], Array]
 
 
@@ -85,6 +86,12 @@ class Rows(ABC):
     def meeting(self, condition: Condition) -> Self:
         """The rows that meet a condition. Some areas may be left with no units."""
 
+    def each(
+        self, columns: Iterable[str], function: Callable[["HeldRows"], Result]
+    ) -> Iterator[Result]:
+        """A function of each of the `batches`, in order. It may run in another process."""
+        return map(function, self.batches(columns))
+
     @property
     def are_means(self) -> bool:
         """Whether a row holds means over units that may differ."""
@@ -92,7 +99,7 @@ class Rows(ABC):
 
     def means(self, columns: Iterable[str], values: Callable[[Table], Array]) -> Array:
         """Area means, (areas, p), of a function of some columns that gives (rows, p)."""
-        sums = sum(part.sums(values(part.table)) for part in self.batches(columns))
+        sums = sum(self.each(columns, lambda part: part.sums(values(part.table))))
         return np.asarray(sums / self.area_sizes[:, None])
 
     def mean(self, column: str) -> Array:
@@ -101,12 +108,13 @@ class Rows(ABC):
 
     def counts(self, column: str) -> Array:
         """The area sums of a column that holds a count or a total for each row."""
-        sums = np.zeros(len(self.levels))
-        for part in self.batches([column]):
+
+        def sums(part: HeldRows) -> Array:
             values = part.table.numbers(column)
             values = values * part.size if column in part.totals else values
-            sums += np.bincount(part.area, values, len(sums))
-        return sums
+            return np.bincount(part.area, values, len(part.levels))
+
+        return sum(self.each([column], sums), np.zeros(len(self.levels)))
 
     def falsified(self, coding: Coding, sample: Table, sample_area: Array) -> list[str]:
         """The terms about units whose means cannot be had from these rows."""

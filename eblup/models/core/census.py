@@ -1,6 +1,7 @@
 """The units of a population, read in blocks, for a model that predicts them one by one."""
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,11 @@ from design_based.inputs.averaging import is_area_level
 from design_based.inputs.labels import combine
 from design_based.inputs.table import Array, Table, column_names
 from design_based.inputs.terms import Coding, code_covariates
-from design_based.rows.held import HeldRows
+from design_based.rows.held import HeldRows, Result
 from design_based.sample import Covariates, Outcome, Sample
 from design_based.totals import indicator
+
+Extra = Callable[[HeldRows], Array] | None
 
 _BLOCK = 2**15
 _COMPARED = 2048  # about this many units show the spread of the covariates
@@ -66,12 +69,18 @@ class Census:
         means = np.zeros((len(sizes), x.shape[1]))
         self.persons = sizes if household is None else np.zeros(len(sizes))
         some, step = [], int(sizes.sum() // _COMPARED) | 1
-        for block in self.blocks():
-            some.append(block.x[::step].copy())
+
+        def summary(block: Block) -> tuple[Array, Array, Array | None]:
             members = indicator(block.area, len(sizes)).T
-            means += members @ (block.x if block.units is None else block.x * block.units[:, None])
+            sums = members @ (block.x if block.units is None else block.x * block.units[:, None])
+            persons = None if household is None else members @ block.weighted(np.ones(len(block.x)))
+            return block.x[::step].copy(), sums, persons
+
+        for rows, sums, persons in self.each(summary):
+            some.append(rows)
+            means += sums
             if household is not None:
-                self.persons += members @ block.weighted(np.ones(len(block.area)))
+                self.persons += persons
         sample.notes += self._coding.notes
         self.covariates = Covariates(self._coding.names, x, means / sizes[:, None])
         compared = None if population.has_sizes else np.vstack(some)
@@ -83,16 +92,28 @@ class Census:
             )
             check_column(sample, outcome, subject, persons, self.persons / sizes)
 
-    def blocks(
-        self, columns: Sequence[str] = (), extra: Callable[[HeldRows], Array] | None = None
-    ) -> Iterator[Block]:
+    def each(
+        self, function: Callable[[Block], Result], columns: Sequence[str] = (), extra: Extra = None
+    ) -> Iterator[Result]:
+        """A function of each of the `blocks`, in order. It may run in another process."""
+        if self._held is not None:
+            return map(function, self.blocks(columns, extra))
+        found = self._population.each(
+            [*self._columns, *columns], lambda part: list(map(function, self._blocks(part, extra)))
+        )
+        return chain.from_iterable(found)
+
+    def blocks(self, columns: Sequence[str] = (), extra: Extra = None) -> Iterator[Block]:
         """All the rows, few enough at a time for the cache. `extra` reads further `columns`."""
         for part in self._population.batches([*self._columns, *columns]):
-            whole = self._held or self._block(part)
-            whole = whole if extra is None else whole._replace(extra=extra(part))
-            step = max(_BLOCK, len(part.area_sizes))
-            for start in range(0, len(whole.area), step):
-                yield Block(*(None if a is None else a[start : start + step] for a in whole))  # type: ignore[arg-type]
+            yield from self._blocks(part, extra)
+
+    def _blocks(self, part: HeldRows, extra: Extra) -> Iterator[Block]:
+        whole = self._held or self._block(part)
+        whole = whole if extra is None else whole._replace(extra=extra(part))
+        step = max(_BLOCK, len(part.area_sizes))
+        for start in range(0, len(whole.area), step):
+            yield Block(*(None if a is None else a[start : start + step] for a in whole))  # type: ignore[arg-type]
 
     def _block(self, part: HeldRows) -> Block:
         return Block(
