@@ -39,7 +39,7 @@ _USES = {
     **dict.fromkeys(_CATEGORIES, Use("category")),
 }
 _KINDS = {"number": Kind.NUMBER, "code": Kind.AREA, "category": Kind.CATEGORY}
-_NOT_COLUMNS = {"pool": ("all", "strata"), "variance": ("analytic",)}
+_NOT_COLUMNS = {"pool": ("all", "strata"), "variance": ("analytic",), "variance_model": ("power",)}
 
 
 @dataclass(eq=False)

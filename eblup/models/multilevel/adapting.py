@@ -18,7 +18,7 @@ from design_based.inputs.table import Array
 _KNOTS = (0.3, 0.7, 0.93)
 # The prior standard deviations of η, over the sample, that a set of terms may have.
 _SCALES = np.geomspace(0.03, 3, 13)
-_BAYES_FACTOR = 20
+BAYES_FACTOR = 20
 _MOST_CURVES = 30
 
 
@@ -45,9 +45,8 @@ class Terms:
     transform: Array
 
     @classmethod
-    def of(cls, candidate: Candidate, x: Array, to_x: Array, area: Array) -> "Terms":
+    def of(cls, candidate: Candidate, raw: Array, x: Array, to_x: Array) -> "Terms":
         """Uncorrelated over the sample, with mean squares that add up to 1. `x @ to_x` is too."""
-        raw = candidate.raw(x, area)
         regression = to_x @ (to_x.T @ (x.T @ raw)) / len(x)
         rest, scale = raw - x @ regression, np.sqrt(np.mean(raw**2, axis=0)) + 1e-300
         values, vectors = np.linalg.eigh((rest.T @ rest) / len(x) / np.outer(scale, scale))
@@ -82,5 +81,5 @@ def called_for(score: Array, information: Array) -> float | None:
     values, variances = np.maximum(values, 0), _SCALES[:, None] ** 2
     gains = (score @ vectors) ** 2 / (values + 1 / variances) - np.log1p(values * variances)
     evidence = gains.sum(axis=1) / 2
-    strong = logsumexp(evidence) - np.log(len(_SCALES)) > np.log(_BAYES_FACTOR)
+    strong = logsumexp(evidence) - np.log(len(_SCALES)) > np.log(BAYES_FACTOR)
     return float(_SCALES[evidence.argmax()]) if strong else None

@@ -20,7 +20,7 @@ class Binning(NamedTuple):
     """Bins for an estimate of β whose covariance has this `root`.
 
     A frame's first `keys` columns are the area, the step of η, that of its standard error, and the
-    effects' ids. The sums of the size, its squares, η² and x follow.
+    effects' ids. The sums of the size, its squares, η², the units and x follow.
     """
 
     data: Data
@@ -29,19 +29,25 @@ class Binning(NamedTuple):
     keys: int
 
     def frame(
-        self, area: Array, ids: list[Array], x: Array, size: Array, squares: Array
+        self, area: Array, ids: list[Array], x: Array, units: Array, size: Array, squares: Array
     ) -> pd.DataFrame:
-        """A row for each unit. Under a linear link only the mean x matters, so η has one step."""
+        """A row for each unit. Under a linear link only the mean x matters, so η has one step.
+
+        The `size` is that of the `units` times their loading, and x is not divided by it.
+        """
         step = kind = second = np.zeros(len(area))
         if not self.data.family.link.linear:
             eta, error = x @ self.beta, ((self.root.T @ x.T) ** 2).sum(axis=0)
             step, kind = np.floor(eta / _WIDTH), np.floor(np.sqrt(error) / _WIDTH)
             second = size * (eta**2 + error)
-        columns = np.array([area, step, kind, *ids, size, squares, second, *(x.T * size)])
+        columns = np.array([area, step, kind, *ids, size, squares, second, units, *(x.T * units)])
         return pd.DataFrame(columns.T, copy=False)
 
-    def less(self, whole: pd.DataFrame, seen: pd.DataFrame) -> Bins:
-        """The population's bins without the sample's. `squares` is per unit of size."""
+    def less(self, whole: pd.DataFrame, seen: pd.DataFrame, predicted: Array) -> Bins:
+        """The population's bins without the sample's, to hold so many `predicted` units by area.
+
+        `squares` is per unit of size.
+        """
         keys, width = self.keys, whole.shape[1]
         seen = seen.set_axis([*range(keys), *range(width, 2 * width - keys)], axis=1)
         both = merged(pd.concat([whole, seen], ignore_index=True).fillna(0.0), keys).to_numpy()
@@ -51,10 +57,17 @@ class Binning(NamedTuple):
         left = every - taken
         size = np.where(left[:, 0] > 1e-9 * every[:, 0], left[:, 0], 0.0)
         # Where the sample's units are not quite the population's, what is left may have no meaning.
-        place = ratio(left[:, 3:] @ self.beta, size) / _WIDTH - both[:, 1]
-        sound = size > 0 if self.data.family.link.linear else np.abs(place - 0.5) < 0.5 + 1e-6
+        place = ratio(left[:, 4:] @ self.beta, size) / _WIDTH - both[:, 1]
+        sound = np.abs(place - 0.5) < 0.5 + 1e-6
+        if self.data.family.link.linear:
+            sound = (size > 0) & (left[:, [1, 3]] > 0).all(axis=1)
         means = np.where(sound[:, None], left, every)
-        second, x = means[:, 2] / means[:, 0], means[:, 3:] / means[:, :1]
+        second, x = means[:, 2] / means[:, 0], means[:, 4:] / means[:, :1]
         spread = np.maximum(second - (x @ self.beta) ** 2 - ((x @ self.root) ** 2).sum(axis=1), 0)
         size = np.where(np.bincount(area, size)[area] > 0, size, every[:, 0])
-        return Bins(area, size, every[:, 1] / every[:, 0], x, spread, ids, 0.0 * ids)
+        # There too many or too few are left.
+        size *= predicted[area] / np.bincount(area, size * means[:, 3] / means[:, 0])[area]
+        alike = (
+            every if self.data.family.counts else means
+        )  # the sample's cells are not the census's
+        return Bins(area, size, alike[:, 1] / alike[:, 0], x, spread, ids, 0.0 * ids)

@@ -32,7 +32,7 @@ def read_sizes(family: Family, name: str, y: Array, table: Table, exposure: str 
         table.refuse((size == 0) & (y != 0), exposure, f"is 0, though {name!r} is not,")
     if not family.counts:
         if not family.link.linear:
-            remedy = "For an outcome with such values use family='normal' with a variance_model."
+            remedy = "For such an outcome use family='normal' with variance_model='power'."
             table.refuse(y <= 0, name, "is not above 0, as a gamma outcome must be,", remedy)
         return size
     remedy = "Give counts, and their trials or exposure as exposure=; or use family='normal'."
@@ -57,7 +57,8 @@ class Data:
     """The sampled rows in the engine's terms.
 
     The engine's covariates are orthogonal, with mean square 1: the user's times `to_x`. A normal
-    outcome becomes its least-squares residual, so the user's y is `x'origin + spread · y`.
+    outcome becomes its least-squares residual, so the user's y is `x'origin + spread · y`. If a
+    row's effects grow with a `loading`, its x and y are first divided by that.
     """
 
     def __init__(
@@ -69,8 +70,11 @@ class Data:
         x: Array,
         y: Array,
         size: Array,
+        loading: Array | None = None,
     ) -> None:
         self.family, self.method, self.effects, self.names = family, method, effects, names
+        self.loading = loading
+        x, y = self.loaded(x), self.loaded(y)
         self.basis = Basis.of(x, names, "sampled units")
         self.to_x = self.basis.transform * np.sqrt(len(y))
         self.x, self.size = (self.to_x.T @ x.T).T, size
@@ -83,11 +87,20 @@ class Data:
         self.weight, self.group_weight = np.ones(len(y)), np.ones(order[0].levels)
         self.added: list[tuple[Terms, float]] = []
 
+    @property
+    def units(self) -> Array:
+        """Each row's trials or exposure. The `size` of a continuous outcome is its precision."""
+        return self.size if self.family.counts else np.ones(len(self.size))
+
+    def loaded(self, values: Array) -> Array:
+        """Values of the sampled rows, over their loadings."""
+        return values if self.loading is None else (values.T / self.loading).T
+
     def with_terms(self, added: list[tuple[Terms, float]], x: Array, area: Array) -> "Data":
         """The same rows with further terms, each set with its prior standard deviation."""
         wider = copy(self)
         wider.added = added
-        wider.x = wider.columns(x, area)
+        wider.x = self.loaded(wider.columns(x, area))
         extra = wider.x.shape[1] - len(self.names)
         wider.to_x, wider.origin = (
             np.pad(self.to_x, ((0, 0), (0, extra))),
@@ -156,10 +169,15 @@ class Data:
             found["sigma2_time"] = found["sigma2_time"] * (1 - rho**2)
         return {name: values for name, values in found.items() if name}
 
-    def constant(self) -> float:
-        """What the engine's log-likelihood lacks of the user's."""
+    def constant(self, restricted: bool = False) -> float:
+        """What the engine's log-likelihood lacks of the user's, which may be `restricted`."""
         weight = self.weight * self.group_weight[self.effects[self.inner].code]
-        return float(weight @ (self.family.constant(self.y, self.size) - np.log(self.spread)))
+        unit = self.spread * (1 if self.loading is None else self.loading)
+        found = float(weight @ (self.family.constant(self.y, self.size) - np.log(unit)))
+        if restricted:
+            found += len(self.names) * np.log(2 * np.pi * self.spread**2) / 2
+            found += np.linalg.slogdet(self.to_x)[1]
+        return found
 
     @cached_property
     def nesting(self) -> Nesting:

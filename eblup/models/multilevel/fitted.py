@@ -127,9 +127,7 @@ class FittedLikelihood(FittedMultilevel):
         if data.method == "reml":
             logdet = np.linalg.slogdet(centre.information.schur)[1]
             full = llf + logdet / 2
-            llf += (
-                centre.p * np.log(2 * np.pi * data.spread**2) / 2 + np.linalg.slogdet(data.to_x)[1]
-            )
+            llf = centre.mode.value + data.constant(restricted=True)
         zeros = [name for name, value in found.variances.items() if value == 0 and "sigma" in name]
         note = (
             f"{' and '.join(zeros)} was estimated at 0, so the MSEs may be too small. "

@@ -19,8 +19,9 @@ from design_based.survey import Survey
 from design_based.totals import ratio
 from eblup.models.core.building import Domains
 from eblup.models.core.census import Census
+from eblup.models.core.error_variance import variance_terms
 from eblup.models.core.model import ModelPlan, Use
-from eblup.models.multilevel.adapting import Terms, called_for, candidates
+from eblup.models.multilevel.adapting import BAYES_FACTOR, Terms, called_for, candidates
 from eblup.models.multilevel.base import MultilevelModel
 from eblup.models.multilevel.data import Data, identified, read_sizes, weigh
 from eblup.models.multilevel.effects import map_effect, read_effects
@@ -29,11 +30,12 @@ from eblup.models.multilevel.kernel import estimation
 from eblup.models.multilevel.kernel.families import FAMILIES
 from eblup.models.multilevel.remainder import Remainder
 from eblup.models.multilevel.residuals import unit_residuals
+from eblup.models.multilevel.scales import POWER, fit_scales
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Multilevel(MultilevelModel):
-    """The model `g(E y) = x'β + u_area + v_psu + further effects`, for any of five families.
+    """The model `g(E y) = x'β + u_area + v_psu + further effects`, for any of six families.
 
     It predicts each area's mean over its finite population: sampled units count as observed, and
     the others carry the uncertainty of β, of their area, of their PSU and their own. By default the
@@ -45,8 +47,8 @@ class Multilevel(MultilevelModel):
     formula
         Such as `"poor ~ age + C(sex) + (1 | region)"`. The area effect is implied.
     family
-        `"normal"`; `"binomial"` or `"beta_binomial"`, with a logit link; or `"poisson"` or
-        `"negative_binomial"`, with a log link.
+        `"normal"`; `"binomial"` or `"beta_binomial"`, with a logit link; or `"poisson"`,
+        `"negative_binomial"` or, for positive amounts, `"gamma"`, with a log link.
     clusters
         Whether there is an effect of the PSU, if the survey has PSUs.
     exposure
@@ -55,6 +57,10 @@ class Multilevel(MultilevelModel):
     neighbours
         As for `SpatialFayHerriot`. The area effect then has the BYM2 form, and `phi` is the share
         of its variance that follows the map. It takes up to 50,000 areas.
+    variance_model
+        For the normal family, a formula for the log of the error variance, such as `"~ log(size)"`.
+        With `"power"`, the variances of the error and of the effects are a power of the fitted
+        mean, which suits amounts that are roughly in proportion to a covariate.
     weighting
         `"none"`, or `"pseudo"` to weight the likelihood where the design is informative.
     method
@@ -62,7 +68,8 @@ class Multilevel(MultilevelModel):
         stands for `ParametricBootstrap(200)`.
     adapt
         Whether `"bayes"` adds a curve in a numeric covariate, or the areas' means of the
-        covariates, when the sample gives strong evidence for them. A warning then says so.
+        covariates, or lets the effects follow the `variance_model`, when the sample gives strong
+        evidence for that. A warning then says so.
     prior_scale
         The mean of the exponential prior of each standard deviation: on the link's scale, or for
         the normal family in units of the least-squares residuals' standard deviation.
@@ -87,6 +94,7 @@ class Multilevel(MultilevelModel):
     clusters: bool = True
     exposure: str | None = None
     neighbours: Any = None
+    variance_model: str | None = None
     weighting: str = "none"
     method: str = "bayes"
     adapt: bool = True
@@ -98,6 +106,7 @@ class Multilevel(MultilevelModel):
     _uses: ClassVar = {
         "formula": Use("formula"),
         "exposure": Use("number"),
+        "variance_model": Use("formula"),
         "neighbours": Use("table"),
     }
 
@@ -109,6 +118,13 @@ class Multilevel(MultilevelModel):
         check_choice("weighting", self.weighting, ("none", "pseudo"))
         if self.exposure is not None and not FAMILIES[self.family].counts:
             raise InputError("exposure= is for counts. Choose family='binomial' or 'poisson'.")
+        if self.variance_model is not None and self.family != "normal":
+            raise InputError(
+                f"variance_model is for the normal family. The variance of a {self.family} outcome "
+                "follows its mean, so leave it out."
+            )
+        if self.variance_model not in (None, POWER):
+            variance_terms(self.variance_model)
         if self.psu_size is not None:
             check_positive("psu_size", self.psu_size)
         self._check_options()
@@ -125,9 +141,17 @@ class Multilevel(MultilevelModel):
             area = sample.area[outcome.used]
             effects.insert(1, map_effect(self.neighbours, sample.areas, area, sample.notes))
         covariates, y = census.covariates, outcome.values[outcome.used]
-        data = Data(family, self.method, effects, covariates.names, covariates.units, y, size)
-        a_part = self.weighting == "none"
-        remainder = Remainder(sample, outcome, data, census, self.exposure, self.psu_size, a_part)
+        scales, loading, a_part = None, None, self.weighting == "none"
+        if self.variance_model is not None:
+            scales = fit_scales(self.variance_model, terms, sample, outcome, census, effects)
+            size = 1 / scales.sampled
+            if self.variance_model == POWER:
+                size, loading = np.ones(len(y)), np.sqrt(scales.sampled)
+        x = covariates.units
+        data = Data(family, self.method, effects, covariates.names, x, y, size, loading)
+        remainder = Remainder(
+            sample, outcome, data, census, self.exposure, self.psu_size, a_part, scales
+        )
 
         scale = (
             sample.scale(target) if target == "mean" or self.exposure is None else remainder.size
@@ -185,8 +209,11 @@ class Multilevel(MultilevelModel):
         if self.weighting == "pseudo":
             weigh(data, remainder.sample.totals.weights[remainder.outcome.used])
         sample, solution = remainder.sample, self._solve(data)
-        if self.method == "bayes" and self.adapt and (wider := _adapted(data, remainder, solution)):
-            data, solution = wider, self._solve(wider)
+        if self.method == "bayes" and self.adapt:
+            if remainder.scales is not None and data.loading is None:
+                data, solution = self._with_loadings(data, remainder, solution)
+            if wider := _adapted(data, remainder, solution):
+                data, solution = wider, self._solve(wider)
         fitted = self._fitted(data, remainder, solution)
         if self.weighting == "none" and self.exposure is None:
             check_ignored_weights(
@@ -197,13 +224,32 @@ class Multilevel(MultilevelModel):
             )
         return fitted
 
+    def _with_loadings(
+        self, data: Data, remainder: Remainder, solution: estimation.Solution
+    ) -> tuple[Data, estimation.Solution]:
+        """The model whose effects grow with the errors' scale, if the sample calls for it."""
+        x, y = remainder.census.covariates.units, remainder.outcome.values[remainder.outcome.used]
+        rival = Data(
+            data.family, self.method, data.effects, data.names, x, y, data.units, data.size**-0.5
+        )
+        rival.weight, rival.group_weight = data.weight, data.group_weight
+        fits = (data, solution), (rival, self._solve(rival))
+        plain, loaded = (s.peak.path[-1, -1] + d.constant(restricted=True) for d, s in fits)
+        if loaded - plain < np.log(BAYES_FACTOR):
+            return fits[0]
+        remainder.sample.notes.append(
+            "The sample plainly shows that the effects grow with the errors' standard deviation, "
+            "so variance_model scales them too. adapt=False keeps their variances constant."
+        )
+        return fits[1]
+
 
 def _adapted(data: Data, remainder: Remainder, solution: estimation.Solution) -> Data | None:
     """The data with the terms that the sample calls for, if there are any."""
     covariates, area = remainder.census.covariates, remainder.area
     x, curves = covariates.units, not remainder.population.are_means
     offered = [
-        Terms.of(one, x, data.to_x, area)
+        Terms.of(one, data.loaded(one.raw(x, area)), data.loaded(x), data.to_x)
         for one in candidates(data.names, x, covariates.means, curves)
     ]
     offered = [terms for terms in offered if terms.transform.size]

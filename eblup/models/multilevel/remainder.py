@@ -29,6 +29,7 @@ from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.kernel.prediction import POOLED, Bins
 from eblup.models.multilevel.observed import Observed
 from eblup.models.multilevel.predicted import Predicted
+from eblup.models.multilevel.scales import Scales
 
 # Areas of unknown size are taken to be this large.
 _ENDLESS = 1e13
@@ -52,12 +53,13 @@ class Remainder(Predicted):
         exposure: str | None,
         psu_size: float | None,
         a_part: bool,
+        scales: Scales | None,
     ) -> None:
         self.sample, self.outcome, self.data, self.census = sample, outcome, data, census
         self.population = sample.need_population("Multilevel")
-        self.psu_size, self.a_part = psu_size, a_part
+        self.psu_size, self.a_part, self.scales = psu_size, a_part, scales
         self.area, areas = sample.area[outcome.used], len(sample.areas)
-        self.seen = np.bincount(self.area, data.size, areas)
+        self.seen = np.bincount(self.area, data.units, areas)
         self.total = np.bincount(self.area, outcome.values[outcome.used], areas)
         assert sample.population is not None
         # Each of the population's units has the exposure of this column, and else an exposure of 1.
@@ -104,7 +106,7 @@ class Remainder(Predicted):
         found = residuals.of_units(data, fit, random) | {"unit_binary": np.array([binary], int)}
         x, means, areas = self.census.covariates.units, self.census.covariates.means, len(self.size)
         weights = self.sample.totals.weights[self.outcome.used]
-        weights = weights * (data.size if self.column is None else 1)
+        weights = weights * (data.units if self.column is None else 1)
         sums, count = (
             indicator(self.area, areas).T @ (x * weights[:, None]),
             np.bincount(self.area, weights, areas),
@@ -117,11 +119,13 @@ class Remainder(Predicted):
         binning = Binning(data, beta, np.linalg.cholesky(fit.covariance), 3 + len(self.placed))
         masses = [np.zeros(len(placed.ids)) for _, placed in self.placed]
         columns = [c for levels, _ in self.placed if levels for c in levels.effect.columns]
+        columns += self.scales.columns if self.scales else []
 
         def frames() -> Iterator[pd.DataFrame]:
             for block in self.census.blocks([*columns, *column_names(self.column)], self._read):
                 assert block.extra is not None
-                levels, (size, squares) = block.extra.T[:-2].astype(np.intp), block.extra.T[-2:]
+                levels, (units, squares) = block.extra.T[:-2].astype(np.intp), block.extra.T[-2:]
+                size = units if data.loading is None else np.sqrt(units * squares)
                 x = data.columns(block.x, block.area)
                 # A level's effect moves a total as far as it moves the means of its units.
                 first, second = data.family.link.moments(
@@ -137,21 +141,24 @@ class Remainder(Predicted):
                 ids = [
                     placed.ids[own] for (_, placed), own in zip(self.placed, levels, strict=True)
                 ]
-                yield binning.frame(block.area, ids, x, size, squares)
+                yield binning.frame(block.area, ids, x, units, size, squares)
 
         whole = condensed(frames(), lambda rows: merged(rows, binning.keys))
         sampled = [placed.sampled for _, placed in self.placed]
-        seen = binning.frame(self.area, sampled, data.x, data.size * self.a_part, 0 * data.size)
-        bins = binning.less(whole, merged(seen, binning.keys))
-        # Where the sample's units are not quite the population's, too many or too few are left.
-        size = bins.size * self.predicted[bins.area] / np.bincount(bins.area, bins.size)[bins.area]
+        units, loading = data.units * self.a_part, 1 if data.loading is None else data.loading
+        x = data.x if data.loading is None else data.x * data.loading[:, None]
+        own = units * loading**2 / data.size * (not data.family.counts)
+        seen = binning.frame(self.area, sampled, x, units, units * loading, own)
+        bins = binning.less(whole, merged(seen, binning.keys), self.predicted)
         # What is left of a cell is one row, and what is left of the units is like the others.
+        size = bins.size
         squares = size * np.minimum(bins.squares, size if self._rows_are_cells else np.inf)
+        squares *= residuals.tail_factor(data, fit)
         shares = [
             placed.share if levels is None else levels.share(mass * (placed.ids == POOLED))
             for (levels, placed), mass in zip(self.placed, masses, strict=True)
         ]
-        bins = bins._replace(size=size, squares=squares, share=np.array(shares).T[bins.area])
+        bins = bins._replace(squares=squares, share=np.array(shares).T[bins.area])
         return Bins(*(values[size > 0] for values in bins))
 
     def _read(self, part: HeldRows) -> Array:
@@ -159,6 +166,7 @@ class Remainder(Predicted):
         found = [levels.of(part) if levels else part.area for levels, _ in self.placed]
         each = 1.0 if self.column is None else self._exposures(part.table)[:, 0]
         size = part.size * each
+        each = self.scales.squares(part.table) if self.scales else each
         return np.array([*found, size, size * (size if self._rows_are_cells else each)]).T
 
     def _exposures(self, table: Table) -> Array:
@@ -179,7 +187,7 @@ class Remainder(Predicted):
         """All PSUs are pooled, and their number follows from their size."""
         size, survey, used = self.psu_size, self.sample.survey, self.outcome.used
         if size is None:
-            units = self.data.size if self.counts_units else np.ones(len(self.area))
+            units = self.data.units if self.counts_units else np.ones(len(self.area))
             weights = self.sample.totals.weights[used]
             if survey.weights is None and self._rows_are_cells:  # the default weights count rows
                 weights = (self.population.area_sizes / np.maximum(self.seen, 1))[self.area]

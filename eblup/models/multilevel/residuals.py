@@ -14,7 +14,7 @@ from design_based.inputs.table import Array
 from design_based.totals import ratio
 from eblup.models.core.normality import FEWEST_UNITS, normality, thinned_quantiles
 from eblup.models.multilevel.data import Data
-from eblup.models.multilevel.kernel.families import Binomial
+from eblup.models.multilevel.kernel.families import Binomial, Gamma
 from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.observed import REPLICATES
 
@@ -40,10 +40,29 @@ def of_units(data: Data, fit: Conditional, random: np.random.Generator) -> dict[
 
 def unit_residuals(data: Data, fit: Conditional) -> Array:
     """Each row's rate less its fitted one, which has every effect but the PSU's."""
+    loading = 1 if data.loading is None else data.loading
+    return (data.y / data.units - _fitted_rates(data, fit)[0]) * loading
+
+
+def tail_factor(data: Data, fit: Conditional) -> float:
+    """How much more a gamma outcome varies than its fitted dispersion says, by Pearson's moment.
+
+    The likelihood fits the bulk of the values, while the noise of a total comes from their tail.
+    """
+    if not isinstance(data.family, Gamma):
+        return 1.0
+    fitted, pooled = _fitted_rates(data, fit)
+    relative = data.y / fitted
+    found = np.mean(relative**2) / np.mean(relative) ** 2 / np.exp(pooled) - 1
+    return max(float(found / fit.theta[-1] ** 2), 1.0)
+
+
+def _fitted_rates(data: Data, fit: Conditional) -> tuple[Array, float]:
+    """With the PSU's effect integrated out, whose variance is given too."""
     effects = [fit.theta[k] * fit.levels(k) * (not e.is_psu) for k, e in enumerate(data.effects)]
     pooled = sum(sd**2 for sd, e in zip(fit.theta, data.effects, strict=False) if e.is_psu)
     eta = data.eta(fit.mode.latent[: fit.p], effects)[:, None]
-    return data.y / data.size - data.family.link.moments(eta, np.full((1, 1), pooled))[0][:, 0]
+    return data.family.link.moments(eta, np.full((1, 1), pooled))[0][:, 0], pooled
 
 
 def separation_notes(data: Data, fit: Conditional) -> list[str]:

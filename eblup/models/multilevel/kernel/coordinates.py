@@ -12,8 +12,8 @@ class Coordinates:
     """A point has an entry for each part of θ that is not known.
 
     For the likelihood a standard deviation is its own coordinate, so that 0 is no boundary but a
-    mirror; only that of continuous errors is logged. The posterior is nearly normal in the cube roots.
-    A correlation is `tanh 2c`.
+    mirror; only that of continuous errors is logged. The posterior is nearly normal in the cube
+    roots. A correlation is `tanh 2c`.
     """
 
     def __init__(self, problem: Problem, prior_mean: float | None) -> None:
