@@ -269,14 +269,22 @@ def household_sizes(table: Table, column: str | None) -> Array:
     return sizes
 
 
-def as_typed(estimator: Any) -> str:
-    """An estimator with its first two options and any other that was set. A function is named."""
-    options = []
-    for i, field in enumerate(fields(estimator)):
-        value = getattr(estimator, field.name)
-        if i < 2 or value != field.default:
-            shown = Indicator(value).name if callable(value) else repr(value)
-            options.append(f"{field.name}={shown}")
+def as_typed(estimator: Any, shown: Callable[[str], str] | None = None) -> str:
+    """An estimator with its first two options and any other that was set, each as it is `shown`.
+
+    By default a function is named.
+    """
+
+    def plain(name: str) -> str:
+        value = getattr(estimator, name)
+        return Indicator(value).name if callable(value) else repr(value)
+
+    own = ((field, (shown or plain)(field.name)) for field in fields(estimator))
+    options = [
+        f"{field.name}={text}"
+        for i, (field, text) in enumerate(own)
+        if i < 2 or text != repr(field.default)
+    ]
     return f"{type(estimator).__name__}({', '.join(options)})"
 
 

@@ -17,6 +17,7 @@ from design_based.inputs.terms import Coding
 from design_based.sample import Sample
 from design_based.totals import Totals
 from design_based.variance.method import NOT_COMPUTED, Mse
+from design_based.variance.smoothing import Smoothed
 from eblup.models.core.area_survey import DirectEstimates
 from eblup.models.core.area_table import AreaTable, area_basis, check_categories
 from eblup.models.core.building import Domains, build_result
@@ -25,9 +26,9 @@ from eblup.models.core.model import Model, ModelPlan, converged, error_of_means,
 from eblup.models.core.periods import Panel
 from eblup.models.core.results import ModelEstimates
 
-# From y and ψ, both (samples, areas); their flags; and whether they were made from a survey.
-# A model that `_follows_level` is then also given what smoothing found.
-Fitter = Callable[..., Fitted]
+# From y and ψ, both (samples, areas); their flags; whether they were made from a survey; and what
+# smoothing found.
+Fitter = Callable[[Array, Array, dict[str, Array], bool, Smoothed | None], Fitted]
 
 
 class AreaRows(NamedTuple):
@@ -103,7 +104,7 @@ class AreaModel(Model):
         scale = data.sizes(size) if target == "total" else 1.0
         rows = AreaRows.of(data, data.y)
         fitter = (fitter_of or self._fitter)(rows)
-        fitted = converged(fitter(data.y[None], data.psi[None], {}, False), self)
+        fitted = converged(fitter(data.y[None], data.psi[None], {}, False, None), self)
         ceiling = scale if self._transform in ("arcsin", "logit") else None
         sizes = None if size is None else data.sizes(size)
         domains = Domains(data.areas, data.n, target, scale, ceiling, sizes, data.notes)
@@ -116,8 +117,8 @@ class AreaModel(Model):
         fitter = self._fitter(rows)
 
         def fit(totals: Totals) -> Fitted:
-            *given, smoothed = direct.with_variances(totals, rows.x)
-            return fitter(*given, True, smoothed) if self._follows_level else fitter(*given, True)
+            y, psi, flags, smoothed = direct.with_variances(totals, rows.x)
+            return fitter(y, psi, flags, True, smoothed)
 
         if self._fits_batches:
             return ModelPlan.of(fit, sample, direct.outcome, target)

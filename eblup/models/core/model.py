@@ -177,8 +177,14 @@ class Model(Estimator):
 
     def _sample(self, survey: Survey, population: Population | None, target: str) -> Sample:
         sample = Sample(survey, population, target)
+        sample.count_cells(self._exposure)
         check_weight_sums(sample, None, sample.known_sizes)
         return sample
+
+    @property
+    def _exposure(self) -> str | None:
+        """The column of the units in each row, where the rows may be cells."""
+        return None
 
     # What jobs and the choice of covariates ask of a model.
 

@@ -141,7 +141,7 @@ class FittedFayHerriot(FittedAreas):
         # A false variance of 0 says that σ²_u is known far better than it is.
         usable = self.components.converged & ~self._falsely_exact().any(axis=1) & ~self.degenerate()
         if self.interval == "yoshimori_lahiri" and usable.any():
-            found[:, usable] = intervals.yoshimori_lahiri(self.hierarchy().members(usable), level)
+            found[:, usable] = intervals.yoshimori_lahiri(self._plain().members(usable), level)
         usable &= np.isnan(found[0]).any(axis=1)
         if self.smoothed is None:
             usable &= intervals.uncertain(self.components)
@@ -164,6 +164,10 @@ class FittedFayHerriot(FittedAreas):
 
     def hierarchy(self) -> Hierarchy:
         """The data as the posterior needs them, about this fit's regression."""
+        plain = self._plain()
+        return plain if self.smoothed is None else surveyed.of_finite_areas(plain, self.smoothed)
+
+    def _plain(self) -> Hierarchy:
         sampled, (count, areas), p = ~np.isnan(self.y), self.y.shape, self.x.shape[1]
         x, offset = np.broadcast_to(self.x, (count, areas, p)), np.nan_to_num(self.fit.synthetic)
         means = np.concatenate([x, (self.y - offset)[:, :, None]], axis=2)

@@ -149,7 +149,7 @@ class FayHerriot(AreaModel):
             psi: Array,
             flags: dict[str, Array],
             from_survey: bool,
-            smoothed: Smoothed | None = None,
+            smoothed: Smoothed | None,
         ) -> Fitted:
             fitted = FittedFayHerriot(
                 basis, x, y, psi, method, flags, from_survey, smoothed, self.interval

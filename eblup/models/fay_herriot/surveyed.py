@@ -1,4 +1,4 @@
-"""The intervals of a Fay-Herriot fit whose ψ is smoothed from a survey, and not known."""
+"""The posterior of a Fay-Herriot fit whose ψ is smoothed from a survey, and not known."""
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,25 +10,29 @@ from eblup.kernels import intervals
 from eblup.kernels.posterior import Hierarchy
 
 
-def limits(model: Hierarchy, smoothed: Smoothed, gamma: Array, level: float) -> Array:
-    """The posterior interval when the scale of ψ is unknown, and each area is a finite population.
+def of_finite_areas(model: Hierarchy, smoothed: Smoothed) -> Hierarchy:
+    """The hierarchy in which each area is a finite population.
 
     An area's value is `x'β + √level · u + ε`, where ε has the variance `census`. The sample has
     seen the share `f = census/(census + ψ)` of ε, as in the nested-error model.
     """
     root, noise = np.sqrt(smoothed.level), model.noise + smoothed.census / smoothed.level
-    exact, within = model.share == 0, model.within.copy()
     unseen = np.where(model.sampled, ratio(model.noise, noise, 0.0), 1.0)
-    within[:, -1, -1] = degrees = smoothed.degrees[:, 0]
-    model = model._replace(
+    return model._replace(
         noise=noise,
-        offset=model.offset + ~exact * (1 - unseen) * root * model.means[:, :, -1],
+        offset=model.offset + (model.share != 0) * (1 - unseen) * root * model.means[:, :, -1],
         covariates=model.covariates * unseen[:, :, None],
         share=model.share * unseen,
         rest=unseen * smoothed.census,
-        within=within,
-        degrees=degrees + model.sampled.sum(axis=1) - model.covariates.shape[2],
     )
+
+
+def limits(model: Hierarchy, smoothed: Smoothed, gamma: Array, level: float) -> Array:
+    """The posterior interval when the scale of ψ is unknown."""
+    within = model.within.copy()
+    within[:, -1, -1] = degrees = smoothed.degrees[:, 0]
+    degrees = degrees + model.sampled.sum(axis=1) - model.covariates.shape[2]
+    model = model._replace(within=within, degrees=degrees)
     found = intervals.under_jeffreys(model, level)
     # The share γ of the error is the sample's, whose own variance may not be the smoothed one.
     middle, z = found.mean(axis=0), ndtri((1 + level) / 2)

@@ -1,9 +1,8 @@
 """What the multilevel models of units and of areas share: their methods of estimation."""
 
-from dataclasses import fields
-
 from design_based.errors import InputError, check_choice, check_count
 from design_based.estimators.protocol import check_positive
+from design_based.indicators import as_typed
 from eblup.models.core.model import Model
 from eblup.models.core.results import ConvergenceError
 from eblup.models.multilevel.data import Data
@@ -22,12 +21,7 @@ class MultilevelModel(Model):
     seed: int
 
     def __repr__(self) -> str:
-        own = enumerate(fields(self))  # type: ignore[arg-type]
-        shown = ((i, f.name, self._shown(f.name), repr(f.default)) for i, f in own)
-        parts = (
-            v if i < 2 else f"{name}={v}" for i, name, v, default in shown if i < 2 or v != default
-        )
-        return f"{type(self).__name__}({', '.join(parts)})"
+        return as_typed(self, self._shown)
 
     @property
     def _has_posterior(self) -> bool:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from design_based.contradictions.weights import check_ignored_weights, check_weight_sums
+from design_based.contradictions.weights import check_ignored_weights
 from design_based.errors import InputError, check_choice
 from design_based.estimators.direct import Direct
 from design_based.estimators.protocol import Estimator, check_positive
@@ -13,9 +13,7 @@ from design_based.estimators.ratio import Ratio
 from design_based.inputs.formula import split_formula
 from design_based.inputs.intercepts import split_intercepts
 from design_based.inputs.table import Array
-from design_based.population import Population
 from design_based.sample import Outcome, Sample
-from design_based.survey import Survey
 from design_based.totals import ratio
 from eblup.models.core.building import Domains
 from eblup.models.core.census import Census
@@ -182,11 +180,9 @@ class Multilevel(MultilevelModel):
             truth=truth,
         )
 
-    def _sample(self, survey: Survey, population: Population | None, target: str) -> Sample:
-        sample = Sample(survey, population, target)
-        sample.count_cells(self.exposure)
-        check_weight_sums(sample, None, sample.known_sizes)
-        return sample
+    @property
+    def _exposure(self) -> str | None:
+        return self.exposure
 
     def _baseline(self) -> Estimator:
         y = split_formula(self.formula)[0]

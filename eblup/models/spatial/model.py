@@ -72,12 +72,12 @@ class SpatialFayHerriot(AreaModel):
             raise InputError("SpatialFayHerriot needs neighbours. Without them, use FayHerriot.")
 
     def _fitter(self, rows: AreaRows) -> Fitter:
-        areas, basis, x, sampled, _ = rows
+        areas, basis, x, sampled = rows.labels, rows.basis, rows.x, rows.sampled
         notes: list[str] = []
         weights = read_map(self.neighbours, areas, notes)
         layout = Layout(np.arange(len(areas)), np.zeros(len(areas), dtype=int), weights)
         check_layout(layout, sampled, x.shape[1])
-        return lambda y, psi, flags, from_survey: FittedSpatial(
+        return lambda y, psi, flags, from_survey, _: FittedSpatial(
             layout, basis, x, y, psi, self.method, flags, from_survey, notes, self.interval
         )
 

@@ -103,7 +103,7 @@ class SpatioTemporalFayHerriot(AreaModel):
         return replace(result, estimator=f"{self!r} with error_correlation=[{assumed}]")
 
     def _fitter(self, rows: AreaRows, error_correlation: Sequence[float] | None = None) -> Fitter:
-        _, basis, x, sampled, panel = rows
+        basis, x, sampled, panel = rows.basis, rows.x, rows.sampled, rows.panel
         assert panel is not None
         areas, periods, autoregressive = panel.areas, panel.periods, self.time_effects == "ar1"
         _check_panel(areas.codes[sampled], len(areas.levels), len(periods.levels), autoregressive)

@@ -31,6 +31,7 @@ def clustered(seed=0, areas=20, psus=8, size=12, drawn=4, take=6, sd_u=0.6, sd_v
         visits=random.poisson(np.exp(eta) * census["t"]),
         claims=random.poisson(np.exp(eta) * census["t"] * random.gamma(2, 0.5, len(row))),
         passed=random.binomial(census["t"], random.beta(5 * p, 5 * (1 - p))),
+        spent=(np.exp(eta + 5) * random.gamma(3, 1 / 3, len(row))).round(3),
     )
     chosen = (psu % psus < drawn) & (row % size < take) & (area < areas - 1)
     return census[chosen].assign(w=psus * size / drawn / take), census

@@ -22,12 +22,13 @@ say("binomial-area", m, fixef(m), variances(VarCorr(m)))
 m <- glmer(visits ~ x + sex + offset(log(t)) + (1 | area), d, poisson, nAGQ = 25)
 # With nAGQ above 1, glmer's log-likelihood is relative to the saturated model's.
 say("poisson-area", m, fixef(m), variances(VarCorr(m)), c(saturated = sum(dpois(d$visits, d$visits, log = TRUE))))
-tmb <- function(name, f, family, dispersed = FALSE) {
+tmb <- function(name, f, family, dispersed = FALSE, power = -1) {
   m <- glmmTMB(f, d, family)
-  say(name, m, fixef(m)$cond, c(variances(VarCorr(m)$cond), if (dispersed) c(dispersion = 1 / sigma(m))))
+  say(name, m, fixef(m)$cond, c(variances(VarCorr(m)$cond), if (dispersed) c(dispersion = sigma(m)^power)))
 }
 tmb("binomial", ill ~ x + sex + (1 | area) + (1 | psu), binomial)
 tmb("binomial-crossed", sick ~ x + sex + (1 | area) + (1 | psu) + (1 | age), binomial)
 tmb("poisson", visits ~ x + sex + offset(log(t)) + (1 | area) + (1 | psu), poisson)
 tmb("negative_binomial", claims ~ x + sex + offset(log(t)) + (1 | area) + (1 | psu), nbinom2, TRUE)
 tmb("beta_binomial", cbind(passed, t - passed) ~ x + sex + (1 | area) + (1 | psu), betabinomial, TRUE)
+tmb("gamma", spent ~ x + sex + (1 | area) + (1 | psu), Gamma("log"), TRUE, 2)

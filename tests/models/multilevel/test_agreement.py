@@ -50,6 +50,7 @@ def test_one_level_equals_glmer_with_25_nodes(outcome, family, options):
         ("poisson", "visits" + X, TRIALS),
         ("negative_binomial", "claims" + X, TRIALS),
         ("beta_binomial", "passed" + X, TRIALS),
+        ("gamma", "spent" + X, {}),
     ],
 )
 def test_two_levels_are_near_glmmtmb(name, formula, options):
