@@ -1,7 +1,7 @@
 """From a fit and its error to the result."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from design_based.sample import Outcome, Sample
 from design_based.totals import ratio
 from design_based.variance.method import Error
 from eblup.models.core.fitted import Fitted
-from eblup.models.core.results import Deferred, ModelEstimates
+from eblup.models.core.results import Deferred, ModelEstimates, UnitRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +81,12 @@ def build_result(
             shared["within_area"] = _within_area(found["within_area"], error.mse, domains)
         return shared
 
+    def evidence() -> dict[str, Array]:
+        units.table()  # now too, so that both let go of the sample
+        return fitted.residuals() | (found.saved() if (found := explained()) else {})
+
+    explained = cache(fitted.explained)
+    units = UnitRows(lambda: found.units() if (found := explained()) else None)
     drawn, terms = error.loadings, _index(*p.names).copy()
     count = len(p.names) + len(p.variances) + p.others
     path = np.empty((0, len(p.variances) + 1)) if p.path is None else p.path
@@ -98,7 +104,8 @@ def build_result(
         converged=True,
         iterations=pd.DataFrame(path, columns=_index(*p.variances, "objective").copy(), copy=False),
         _additive=domains.additive,
-        _evidence=Deferred(fitted.residuals),
+        _evidence=Deferred(evidence),
+        _units=units,
         _shared_error=Deferred(covariance) if domains.additive else {},
     )
 

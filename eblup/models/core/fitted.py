@@ -12,6 +12,7 @@ from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.totals import ratio
 from design_based.variance.method import Error
+from eblup.models.core.explained import Explained
 from eblup.models.core.results import ModelEstimates
 
 Streams = list[np.random.Generator]
@@ -133,6 +134,10 @@ class Fitted(ABC):
     def residuals(self) -> dict[str, Array]:
         """What the diagnostics read of the first fit. `core.residuals` names the arrays."""
         return {}
+
+    def explained(self) -> Explained | None:
+        """The first fit's R², area effects and residuals, for the result."""
+        return None
 
     def error_covariance(self) -> dict[str, Array]:
         """`loadings` L (areas, k) of the first fit: two areas' errors have covariance `(LL')_ab`.

@@ -12,6 +12,7 @@ from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.variance.method import Error
 from eblup.kernels.regression import Components
+from eblup.models.core.explained import Explained
 from eblup.models.core.fitted import Draws, Fitted, Parameters, Simulation, Streams, corrected
 from eblup.models.core.residuals import area_level
 
@@ -95,6 +96,11 @@ class FittedAreas(LinearFitted):
         if not self.from_survey:
             return error
         return replace(error, mse=np.where(self._falsely_exact(), np.nan, error.mse))
+
+    def explained(self) -> Explained:
+        found = self.evaluation()
+        fit = found.columns["synthetic"][0], found.estimate[0]
+        return Explained.of_areas(self.x, self.y[0], self.psi[0], *fit)
 
     def _evaluation(self, estimate: Array, synthetic: Array, gamma: Array) -> Evaluation:
         columns = {"direct": self.y, "direct_variance": self.psi}

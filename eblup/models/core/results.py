@@ -9,12 +9,28 @@ from typing import Any
 import pandas as pd
 
 from design_based.errors import InputError
-from design_based.estimates import Estimates
+from design_based.estimates import Estimates, row_labels
 from design_based.inputs.table import Array
+from eblup.models.core.explained import residual_table
 
 
 class ConvergenceError(RuntimeError):
     """The variance components could not be estimated to full precision."""
+
+
+class UnitRows:
+    """A table of the sampled units that is made when first asked for. No pickle holds it."""
+
+    def __init__(self, source: Callable[[], pd.DataFrame | None] | None = None) -> None:
+        self._source: Callable[[], pd.DataFrame | None] | pd.DataFrame | None = source
+
+    def table(self) -> pd.DataFrame | None:
+        if callable(self._source):
+            self._source = self._source()
+        return self._source
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UnitRows, ()
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -49,6 +65,7 @@ class ModelEstimates(Estimates):
     # depend on these two names, and on the names of their arrays.
     _evidence: Mapping[str, Array] = field(default_factory=dict)
     _shared_error: Mapping[str, Array] = field(default_factory=dict)
+    _units: UnitRows = field(default_factory=UnitRows, metadata={"saved": False})
     _weighted_down: pd.DataFrame | None = field(default=None, metadata={"saved": False})
 
     @property
@@ -68,6 +85,53 @@ class ModelEstimates(Estimates):
         half = NormalDist().inv_cdf((1 + self.level) / 2) * se
         columns = {"estimate": params, "se": se, "z": params / se, "pvalue": self.pvalues}
         return pd.DataFrame(columns | {"lower": params - half, "upper": params + half})
+
+    @property
+    def r_squared(self) -> pd.Series:
+        """How much of the variance the model explains, on the scale of the fit.
+
+        A model of units has the `marginal` share of its covariates, and the `conditional` one with
+        its effects. A model of areas has the `adjusted` R² of the direct estimates, and the
+        `fay_herriot` one, which does not count their sampling errors.
+        """
+        return pd.Series(self._kept("r_squared"), self._kept("r_squared_names").tolist())
+
+    @property
+    def area_effects(self) -> pd.Series:
+        """Each area's predicted effect, on the scale of the fit."""
+        return pd.Series(self._kept("area_effects"), row_labels(self.table), name="effect")
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        """`area, observed, fitted, residual, standardised`, on the scale of the fit.
+
+        `fitted` has every effect, and `standardised` is over the error's standard deviation. A
+        model of units has a row for each, under the sample's index, but not once it is saved.
+        """
+        if (units := self._units.table()) is not None:
+            return units.copy()
+        if "area_effects" in self._evidence and "area_rows" not in self._evidence:
+            raise InputError(
+                "A saved result holds no unit's own row, and so no residuals. Take them from the "
+                "fit itself, or see their summaries in diagnose(result)."
+            )
+        return residual_table(self.table.filter(["area", "time"]), self._kept("area_rows"))
+
+    @property
+    def variance_params(self) -> pd.Series:
+        """The coefficients of any `variance_model`: those of the log of a variance over sigma2_e."""
+        kept = self._evidence
+        names = list(map(str, kept.get("variance_params_names", ())))
+        return pd.Series(kept.get("variance_params"), names, dtype=float, copy=True)
+
+    def _kept(self, name: str) -> Array:
+        if name not in self._evidence:
+            raise InputError(
+                "This result has no R², area effects or residuals. They come with the areas' "
+                "results of FayHerriot, NestedError, EmpiricalBest, Multilevel and the spatial "
+                "models. If it is one of those and was saved without them, fit it again."
+            )
+        return self._evidence[name].copy()
 
     @property
     def weighted_down(self) -> pd.DataFrame:

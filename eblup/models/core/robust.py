@@ -13,6 +13,7 @@ from design_based.inputs.table import Array
 from design_based.variance.method import Error
 from eblup.kernels import huber
 from eblup.models.core.bootstrap import ParametricBootstrap
+from eblup.models.core.explained import Explained
 from eblup.models.core.fitted import Draws, Fitted, Parameters, Simulation, Streams
 from eblup.models.core.linear import LinearFitted
 from eblup.models.core.results import ConvergenceError
@@ -95,6 +96,9 @@ class FittedRobust(Fitted):
 
     def residuals(self) -> dict[str, Array]:
         return self.linear.residuals()
+
+    def explained(self) -> Explained | None:
+        return self.linear.explained()
 
     def unit_covariates(self) -> Array | None:
         return self.linear.unit_covariates()

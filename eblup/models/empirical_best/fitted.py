@@ -11,6 +11,7 @@ from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.variance.method import Error
 from eblup.models.core.bootstrap import ParametricBootstrap
+from eblup.models.core.explained import Explained
 from eblup.models.core.fitted import Draws, Fitted, Parameters, Simulation
 from eblup.models.empirical_best.prediction import Prediction
 from eblup.models.empirical_best.question import Key
@@ -68,6 +69,16 @@ class FittedIndicators(Fitted):
 
     def residuals(self) -> dict[str, Array]:
         return {} if self.keys[0][1] else self.prediction.fitted.residuals()
+
+    def explained(self) -> Explained | None:
+        """Regions have no effects of their own."""
+        found, fit = self.prediction.fitted.explained(), self.prediction.fit
+        model = self.prediction.question.units.variance
+        if found is None or self.keys[0][1]:
+            return None
+        return found._replace(
+            variance_params=model.coefficients(fit.variance) if model and fit.variance else None
+        )
 
     def analytic_error(self) -> Error:
         return ParametricBootstrap(200, seed=self.prediction.question.seed).model_error(self)

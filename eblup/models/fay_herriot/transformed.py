@@ -12,6 +12,7 @@ from design_based.plan import Evaluation
 from design_based.totals import ratio
 from design_based.variance.method import Error
 from eblup.kernels.transforms import TRANSFORMS, Transform
+from eblup.models.core.explained import Explained
 from eblup.models.core.fitted import Draws, Parameters, Streams
 from eblup.models.core.linear import LinearFitted
 from eblup.models.fay_herriot.fitted import FittedFayHerriot
@@ -89,6 +90,9 @@ class FittedTransformed(LinearFitted):
 
     def residuals(self) -> dict[str, Array]:
         return self.inner.residuals()
+
+    def explained(self) -> Explained | None:
+        return self.inner.explained()
 
     def error_covariance(self) -> dict[str, Array]:
         return {"loadings": self.inner.error_covariance()["loadings"] * np.sqrt(self.stretch[:1].T)}

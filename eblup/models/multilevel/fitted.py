@@ -12,6 +12,7 @@ from design_based.totals import ratio
 from design_based.variance.method import Error
 from eblup.kernels.threads import in_threads
 from eblup.models.core.bootstrap import ParametricBootstrap
+from eblup.models.core.explained import Explained
 from eblup.models.core.fitted import Draws, Fitted, Parameters, Simulation
 from eblup.models.core.posterior import BayesEstimates, refuse_bootstrap
 from eblup.models.core.results import Deferred
@@ -58,6 +59,9 @@ class FittedMultilevel(Fitted):
         return found | predicted.observed(data, centre).residuals(
             data, centre, len(predicted.size), random
         )
+
+    def explained(self) -> Explained | None:
+        return self.predicted.explained(self.data, self.centre)
 
     def screened(self, error: Error) -> Error:
         return replace(error, mse=np.where(self._unmeasured, np.nan, error.mse))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from design_based.inputs.table import Array
+from eblup.models.core.explained import Explained
 from eblup.models.multilevel.data import Data
 from eblup.models.multilevel.kernel.posterior import Conditional, balanced
 from eblup.models.multilevel.kernel.prediction import POOLED, Bins, Predictor, Totals
@@ -42,6 +43,10 @@ class Predicted(ABC):
         self, data: Data, fit: Conditional, random: np.random.Generator
     ) -> dict[str, Array]:
         """What the diagnostics read besides the residuals of those observations."""
+
+    def explained(self, data: Data, fit: Conditional) -> Explained | None:
+        """What `Fitted.explained` gives."""
+        return None
 
 
 class Target:

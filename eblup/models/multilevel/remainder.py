@@ -13,6 +13,7 @@ from design_based.rows.held import HeldRows
 from design_based.sample import Outcome, Sample
 from design_based.totals import indicator, ratio
 from eblup.models.core.census import Census, merged
+from eblup.models.core.explained import Explained
 from eblup.models.core.residuals import balance
 from eblup.models.multilevel import residuals
 from eblup.models.multilevel.binning import Binning
@@ -113,6 +114,9 @@ class Remainder(Predicted):
         )
         found |= balance(data.names, sums, count, means, np.ptp(x, axis=0) > 0)
         return found | ({"size": self.size} if self.population.sizes_known else {})
+
+    def explained(self, data: Data, fit: Conditional) -> Explained:
+        return residuals.explained(data, fit, self.sample, self.outcome.used)
 
     def bins(self, data: Data, fit: Conditional) -> Bins:
         beta, variance = fit.mode.latent[: fit.p], (fit.theta[: len(data.effects)] ** 2).sum()

@@ -11,7 +11,9 @@ from scipy.special import ndtri
 
 from design_based.errors import listing
 from design_based.inputs.table import Array
+from design_based.sample import Sample
 from design_based.totals import ratio
+from eblup.models.core.explained import Explained, shares
 from eblup.models.core.normality import FEWEST_UNITS, normality, thinned_quantiles
 from eblup.models.multilevel.data import Data
 from eblup.models.multilevel.kernel.families import Binomial, Gamma
@@ -63,6 +65,23 @@ def _fitted_rates(data: Data, fit: Conditional) -> tuple[Array, float]:
     pooled = sum(sd**2 for sd, e in zip(fit.theta, data.effects, strict=False) if e.is_psu)
     eta = data.eta(fit.mode.latent[: fit.p], effects)[:, None]
     return data.family.link.moments(eta, np.full((1, 1), pooled))[0][:, 0], pooled
+
+
+def explained(data: Data, fit: Conditional, sample: Sample, used: Array) -> Explained:
+    """At the mode. The errors' variance goes to the link's scale by the delta method."""
+    link, sds, beta = data.family.link, fit.theta[: len(data.effects)], fit.mode.latent[: fit.p]
+    levels = [sd * fit.levels(k) for k, sd in enumerate(sds)]
+    eta, origin = data.eta(beta, levels), data.x @ data.origin
+    law = data.distribution(eta, fit.theta[-1])
+    rows = data.spread * np.array([data.y, law.mean(), law.std()])
+    rows = (rows / data.size if data.family.counts else rows) + np.outer([1, 1, 0], origin)
+    slope = np.mean(link.inverse(eta + 1e-4) - link.inverse(eta - 1e-4)) / 2e-4
+    variances = data.spread**2 * (sds @ sds), np.mean(rows[2] ** 2) / slope**2
+    effects = np.zeros(len(sample.areas))
+    effects[sample.area[used]] = levels[0][data.effects[0].code]
+    effects += sum(own for own, e in zip(levels, data.effects, strict=True) if e.structure)
+    r_squared = shares(origin + data.spread * data.x @ beta, *variances)
+    return Explained(r_squared, data.spread * effects, rows, sample, used)
 
 
 def separation_notes(data: Data, fit: Conditional) -> list[str]:

@@ -17,6 +17,7 @@ from eblup.kernels.unit_statistics import (
     residual_means,
     within_regression,
 )
+from eblup.models.core.explained import Explained, shares
 from eblup.models.core.fitted import Draws, Parameters, Streams
 from eblup.models.core.linear import LinearFitted, loadings_of
 from eblup.models.core.normality import normality, thinned_quantiles
@@ -138,6 +139,17 @@ class FittedNestedError(LinearFitted):
         count, varies = np.bincount(area, weights, len(means)), np.ptp(data.x, axis=0) > 0
         found |= balance(data.basis.names, sums, count, population, varies)
         return found | ({} if sample.known_sizes is None else {"size": sample.known_sizes})
+
+    def explained(self) -> Explained:
+        return self._explained(self.fit)
+
+    def _explained(self, fit: kernel.Fit) -> Explained:
+        data, (sigma2_u, sigma2_e) = self.data, self.data.spread**2 * self.components.theta[0]
+        effects, variances = data.spread * fit.effect[0], sigma2_e / self._precision()
+        own = data.y - data.residuals(fit.beta, fit.effect)
+        r_squared = shares(own - effects[data.area], sigma2_u, variances.mean())
+        rows = np.array(np.broadcast_arrays(data.y, own, np.sqrt(variances)))
+        return Explained(r_squared, effects, rows, data.sample, data.outcome.used)
 
     def unit_residuals(self) -> Array:
         """`y − x'β − û` for each used unit."""

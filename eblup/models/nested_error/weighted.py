@@ -11,6 +11,7 @@ from design_based.totals import Totals, ratio
 from eblup.kernels import intervals
 from eblup.kernels.regression import fitted
 from eblup.kernels.unit_statistics import Statistics, residual_means
+from eblup.models.core.explained import Explained
 from eblup.models.core.fitted import Draws, Parameters, Streams
 from eblup.models.core.linear import loadings_of
 from eblup.models.nested_error import kernel
@@ -99,6 +100,9 @@ class FittedWeighted(FittedNestedError):
             beta=transform @ (data.origin + data.spread * self.predictor.beta[0]),
             covariance=data.spread**2 * transform @ self._beta_covariance[0] @ transform.T,
         )
+
+    def explained(self) -> Explained:
+        return self._explained(self.predictor)
 
     def limits(self, level: float) -> Array:
         """This predictor's distribution, mixed over the posterior of the unweighted fit."""
