@@ -4,7 +4,7 @@
 
 The folder holds the populations and `cases.py`, whose `CASES` gives each problem's `census()`,
 `area`, `formula`, `design` and `kind` of outcome. Each model gets that formula, the family of that
-kind, and no other option.
+kind, and no other option. A skewed outcome also gets the two forms of `Multilevel` that are for it.
 """
 
 import argparse
@@ -25,10 +25,21 @@ MODELS: dict[str, Callable[[Any], db.Estimator | None]] = {
     "NestedError": lambda case: eblup.NestedError(case.formula),
     "FayHerriot": lambda case: eblup.FayHerriot(case.formula),
     "Multilevel": lambda case: eblup.Multilevel(case.formula, _FAMILIES.get(case.kind, "normal")),
+    "gamma": lambda case: (
+        eblup.Multilevel(case.formula, "gamma") if _is_skewed(case, positive=True) else None
+    ),
+    "power": lambda case: (
+        eblup.Multilevel(case.formula, variance_model="power") if _is_skewed(case) else None
+    ),
 }
 _FAMILIES = {"binary": "binomial", "count": "poisson"}
 BASELINE = "NestedError"
 _LARGEST = {"binary": 1.0, "count": np.inf, "skewed": np.inf}
+
+
+def _is_skewed(case: Any, positive: bool = False) -> bool:
+    outcome = case.formula.split("~")[0].strip()
+    return case.kind == "skewed" and (not positive or bool(case.census()[outcome].min() > 0))
 
 
 def measure(case: Any, models: list[str], samples: int, seed: int) -> pd.DataFrame:

@@ -116,7 +116,8 @@ class Remainder(Predicted):
         return found | ({"size": self.size} if self.population.sizes_known else {})
 
     def explained(self, data: Data, fit: Conditional) -> Explained:
-        return residuals.explained(data, fit, self.sample, self.outcome.used)
+        found = residuals.explained(data, fit, self.sample, self.outcome.used)
+        return found._replace(variance_params=self.scales.coefficients if self.scales else None)
 
     def bins(self, data: Data, fit: Conditional) -> Bins:
         beta, variance = fit.mode.latent[: fit.p], (fit.theta[: len(data.effects)] ** 2).sum()

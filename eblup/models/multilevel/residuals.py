@@ -72,15 +72,18 @@ def explained(data: Data, fit: Conditional, sample: Sample, used: Array) -> Expl
     link, sds, beta = data.family.link, fit.theta[: len(data.effects)], fit.mode.latent[: fit.p]
     levels = [sd * fit.levels(k) for k, sd in enumerate(sds)]
     eta, origin = data.eta(beta, levels), data.x @ data.origin
-    law = data.distribution(eta, fit.theta[-1])
-    rows = data.spread * np.array([data.y, law.mean(), law.std()])
-    rows = (rows / data.size if data.family.counts else rows) + np.outer([1, 1, 0], origin)
-    slope = np.mean(link.inverse(eta + 1e-4) - link.inverse(eta - 1e-4)) / 2e-4
-    variances = data.spread**2 * (sds @ sds), np.mean(rows[2] ** 2) / slope**2
+    mean = link.inverse(eta)
+    sd = np.sqrt(data.family.rate_variance(mean, data.size, fit.theta[-1]))
+    loading = np.ones(1) if data.loading is None else data.loading
+    rows = data.spread * np.array([data.y / data.units, mean, sd])
+    rows[:2] += origin
+    rows *= loading
+    slope = np.mean(link.inverse(eta + 1e-4) - mean) / 1e-4
+    variances = data.spread**2 * (sds @ sds) * np.mean(loading**2), np.mean(rows[2] ** 2) / slope**2
     effects = np.zeros(len(sample.areas))
     effects[sample.area[used]] = levels[0][data.effects[0].code]
     effects += sum(own for own, e in zip(levels, data.effects, strict=True) if e.structure)
-    r_squared = shares(origin + data.spread * data.x @ beta, *variances)
+    r_squared = shares(loading * (origin + data.x @ (data.spread * beta)), *variances)
     return Explained(r_squared, data.spread * effects, rows, sample, used)
 
 

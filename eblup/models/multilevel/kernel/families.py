@@ -54,6 +54,13 @@ class Family(ABC):
         """
         return 0.0
 
+    def rate_variance(self, mean: Array, size: Array, d: float) -> Array:
+        """The variance of a row's y, or of a count over its size."""
+        if not self.counts:
+            return self.excess(mean, mean**2, size, 1 / size, d)
+        counting = size * mean * (1 - mean / self.link.ceiling)
+        return (counting + self.excess(mean, mean**2, size, size**2, d)) / size**2
+
     def count(self, random: np.random.Generator, mean: Array, second: Array, size: Array) -> Array:
         """A total of units whose μ have this `mean`, and whose μ² have the mean `second`."""
         return mean * size
