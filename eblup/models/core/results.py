@@ -119,7 +119,7 @@ class ModelEstimates(Estimates):
 
     @property
     def variance_params(self) -> pd.Series:
-        """The coefficients of any `variance_model`: those of the log of a variance over sigma2_e."""
+        """The coefficients of any `variance_model`: those of log(variance / sigma2_e)."""
         kept = self._evidence
         names = list(map(str, kept.get("variance_params_names", ())))
         return pd.Series(kept.get("variance_params"), names, dtype=float, copy=True)

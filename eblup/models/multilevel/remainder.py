@@ -54,7 +54,7 @@ class Remainder(Predicted):
         exposure: str | None,
         psu_size: float | None,
         a_part: bool,
-        scales: Scales | None,
+        scales: Scales | None = None,
     ) -> None:
         self.sample, self.outcome, self.data, self.census = sample, outcome, data, census
         self.population = sample.need_population("Multilevel")
