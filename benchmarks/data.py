@@ -39,10 +39,10 @@ def cells(call: int) -> Tables:
     return {"sample": sample, "population": population}
 
 
-def census(size: int, call: int) -> Tables:
+def census(size: int, call: int, area_count: int = 500, fraction: float = 0.02) -> Tables:
     """Later calls keep the units and redraw the incomes, for the reason given in `units`."""
-    frame = workloads.census(size, 500).sort_values("area", ignore_index=True)
-    sample = frame.sample(frac=0.02, random_state=4).sort_index()
+    frame = workloads.census(size, area_count).sort_values("area", ignore_index=True)
+    sample = frame.sample(frac=fraction, random_state=4).sort_index()
     return {"sample": workloads.with_income(sample, seed=100 + call), "census": frame}
 
 

@@ -1,5 +1,6 @@
 """Measure rows: eblup, then each peer, one process after another."""
 
+import statistics
 import sys
 import tempfile
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from benchmarks import processes
 from benchmarks.agreement import Agreement, compare
 from benchmarks.contenders import EBLUP
 from benchmarks.processes import Interpreters, Timing
-from benchmarks.spec import Growth, Peer, Row
+from benchmarks.spec import FirstCall, Growth, Peer, Row, Work
 
 
 @dataclass(frozen=True)
@@ -36,8 +37,15 @@ class Bench:
         self._interpreters = interpreters
         self._measured: dict[Row, list[Outcome]] = {}
 
-    def measure(self, work: Row | Growth) -> list[Outcome]:
-        """For a row, eblup and then its peers. For a growth, eblup at the two sizes."""
+    def measure(self, work: Work) -> list[Outcome]:
+        """For a row, eblup and then its peers. For a growth, eblup at the two sizes.
+
+        For a first call, eblup with an empty cache and with a kept one, and then the peer.
+        """
+        if isinstance(work, FirstCall):
+            with tempfile.TemporaryDirectory() as scratch:
+                rounds = [self._first(work, Path(scratch), k) for k in range(work.rounds)]
+            return [_joined(outcomes) for outcomes in zip(*rounds, strict=True)]
         if isinstance(work, Growth):
             return [self.measure(row)[0] for row in (work.small, work.large)]
         if work not in self._measured:
@@ -47,19 +55,29 @@ class Bench:
             self._measured[work] = [self._per_replicate(work, one) for one in (ours, *peers)]
         return self._measured[work]
 
+    def _first(self, work: FirstCall, scratch: Path, turn: int) -> list[Outcome]:
+        ours, cache = Peer(EBLUP, calls=1), scratch / f"cache-{turn}"
+        empty, kept = (self._attempt(work.row, ours, scratch, cache) for _ in range(2))
+        variants = (replace(p, calls=1) for p in work.row.peers if p.contender == work.peer)
+        peer = next(variants, Peer(work.peer, calls=1))
+        return [empty, kept, self._race(work.row, peer, kept, scratch)]
+
     def _race(self, row: Row, peer: Peer, ours: Outcome, scratch: Path) -> Outcome:
+        if peer.timed_in is not None:
+            (same,) = (o for o in self.measure(peer.timed_in) if o.peer.contender == peer.contender)
+            return replace(same, peer=peer, agreement=None)
         if reason := processes.why_missing(peer.contender, self._interpreters):
             print(f"  {peer.contender.name} skipped: {reason}", file=sys.stderr)
             return Outcome(peer, skipped=reason)
         theirs = self._attempt(row, peer, scratch)
-        if theirs.timing is None or ours.timing is None:
+        if theirs.timing is None or ours.timing is None or not row.peers:
             return theirs
         if peer.same_as:
             ours = self._attempt(row, Peer(EBLUP, calls=1, options=peer.same_as), scratch)
         reference = ours.timing.tables if ours.timing else []
         return replace(theirs, agreement=compare(reference, theirs.timing.tables, row))
 
-    def _attempt(self, row: Row, peer: Peer, scratch: Path) -> Outcome:
+    def _attempt(self, row: Row, peer: Peer, scratch: Path, cache: Path | None = None) -> Outcome:
         print(f"  {peer.contender.name}", file=sys.stderr)
         try:
             timing = processes.run(
@@ -69,6 +87,7 @@ class Bench:
                 options={**row.options, **peer.options},
                 interpreters=self._interpreters,
                 scratch=scratch,
+                cache=cache,
             )
         except Exception as error:  # a full disk or a malformed result must not lose the other rows
             print(f"  {peer.contender.name} failed: {error!s}", file=sys.stderr)
@@ -86,3 +105,12 @@ class Bench:
         first, *later = timing.seconds
         extra = [first - base.seconds[0], *(seconds - base.warm for seconds in later)]
         return replace(outcome, timing=replace(timing, seconds=[s / count for s in extra]))
+
+
+def _joined(rounds: tuple[Outcome, ...]) -> Outcome:
+    """One contender's rounds as one call of their median time, unless any of them went wrong."""
+    worst = min(rounds, key=lambda outcome: (outcome.timing is not None, outcome.sound))
+    if worst.timing is None:
+        return worst
+    seconds = statistics.median(one.timing.seconds[0] for one in rounds if one.timing)
+    return replace(worst, timing=replace(worst.timing, seconds=[seconds]))

@@ -72,8 +72,12 @@ def run(
     options: Options,
     interpreters: Interpreters,
     scratch: Path,
+    cache: Path | None = None,
 ) -> Timing:
-    """Time `calls` calls of the row's task. `scratch` holds the row's data between contenders."""
+    """Time `calls` calls of the row's task. `scratch` holds the row's data between contenders.
+
+    Compiled code goes to `cache`, or else to a new folder.
+    """
     in_r, program = contender.runtime == "R", interpreters[contender.runtime]
     suffix = "csv" if in_r or row.cold else "parquet"
     inputs = [
@@ -91,7 +95,7 @@ def run(
     process = subprocess.run(
         command,
         cwd=ROOT,
-        env=_environment(contender, results / "cache"),
+        env=_environment(contender, cache or results / "cache"),
         capture_output=True,
         text=True,
         timeout=_LONGEST_SECONDS,

@@ -1,4 +1,4 @@
-"""Measurements as the lines of Markdown tables."""
+"""Measurements as the cells of tables."""
 
 import os
 import platform
@@ -9,38 +9,41 @@ from pathlib import Path
 from benchmarks.agreement import Agreement
 from benchmarks.measure import Outcome
 from benchmarks.processes import Timing
-from benchmarks.spec import Bound, Growth, Row
+from benchmarks.spec import Bound, FirstCall, Growth, Row, Work
 
 Cells = dict[str, str]
 
-PEERS, ALONE, GROWTH = "Beside the peers", "Memory and other bounds", "Ten times the size"
+FIRST, PEERS = "The first call", "Beside the peers"
+ALONE, GROWTH = "Time and memory at scale", "Ten times the size"
 _TIMES = ["First", "Warm", "Calls", "Peak"]
 COLUMNS = {
-    PEERS: ["Work", "Package", *_TIMES, "Ratio", "Target", "Result", "Gap"],
-    ALONE: ["Work", *_TIMES, "Target", "Result"],
-    GROWTH: ["Work", "First", "Warm", "Peak", "Growth", "Target", "Result"],
+    FIRST: ["Work", "Peer", "Its time", "Empty", "Kept", "Ratio, empty", "Ratio, kept"],
+    PEERS: ["Work", "Package", *_TIMES, "Ratio", "Gap"],
+    ALONE: ["Work", *_TIMES],
+    GROWTH: ["Work", "First", "Warm", "Peak", "Growth"],
 }
-_FAILED = {"Result": "**failed**"}
+VERDICT = ["Target", "Result"]
+_FAILED = dict.fromkeys(["First", "Empty", "Result"], "**failed**")
+_DISAGREES = dict.fromkeys(["Ratio", "Ratio, empty", "Ratio, kept", "Result"], "**disagrees**")
 
 
-def table_of(work: Row | Growth) -> str:
-    return GROWTH if isinstance(work, Growth) else PEERS if work.peers else ALONE
+def table_of(work: Work) -> str:
+    if isinstance(work, Row):
+        return PEERS if work.peers else ALONE
+    return GROWTH if isinstance(work, Growth) else FIRST
 
 
-def lines(name: str, work: Row | Growth, outcomes: list[Outcome]) -> list[str]:
-    """The first line begins with the name, and any other with an empty cell."""
+def cells(name: str, work: Work, outcomes: list[Outcome]) -> list[Cells]:
+    """The lines of one piece of work, by column. Only the first has its name."""
     ours = outcomes[0].timing
-    if isinstance(work, Growth):
+    if isinstance(work, FirstCall):
+        rows = [_first(work, *outcomes)]
+    elif isinstance(work, Growth):
         rows = [_growth(outcomes[0], outcomes[1], work.limit)]
     else:
         rows = [_times(outcomes[0]) | _bound(ours, work.bound)]
         rows += [_times(outcome) | _race(outcome, ours) for outcome in outcomes[1:]]
-    rows[0] = rows[0] | {"Work": f"`{name}` {work.title}"}
-    return [line(row.get(column, "") for column in COLUMNS[table_of(work)]) for row in rows]
-
-
-def line(cells: Iterable[str]) -> str:
-    return "| " + " | ".join(cells) + " |"
+    return [rows[0] | {"Work": f"`{name}` {work.title}"}, *rows[1:]]
 
 
 def setting(outcomes: Iterable[Outcome]) -> dict[str, str]:
@@ -68,15 +71,30 @@ def _times(outcome: Outcome) -> Cells:
 
 
 def _race(outcome: Outcome, ours: Timing | None) -> Cells:
-    if ours is None or outcome.timing is None or outcome.agreement is None:
+    if ours is None or outcome.timing is None:
         return {}
     ratio, target = outcome.timing.warm * outcome.peer.scale / ours.warm, outcome.peer.target
-    cells = {"Ratio": f"{_figure(ratio)}x", "Gap": _gap(outcome.agreement)}
+    cells = {"Ratio": f"{_figure(ratio)}x"}
     if target is not None:
         cells |= {"Target": f"{_figure(target)}x", "Result": _verdict(ratio >= target)}
-    if not outcome.agreement.agrees:
-        cells["Result"] = "**disagrees**"
-    return cells
+    if outcome.agreement is not None:
+        cells["Gap"] = _gap(outcome.agreement)
+    return cells | ({} if outcome.sound else _DISAGREES)
+
+
+def _first(work: FirstCall, empty: Outcome, kept: Outcome, peer: Outcome) -> Cells:
+    if empty.timing is None or kept.timing is None:
+        return _FAILED
+    theirs, times = _times(peer), (empty.timing.warm, kept.timing.warm)
+    cells = {"Peer": theirs["Package"], "Its time": theirs.get("First", "")}
+    cells |= dict(zip(("Empty", "Kept"), map(_duration, times), strict=True))
+    if peer.timing is None:
+        return cells | {"Result": theirs["Result"]}
+    cells["Target"], met = f"{_figure(work.empty)}x, {_figure(work.kept)}x", []
+    for state, ours, target in zip(("empty", "kept"), times, (work.empty, work.kept), strict=True):
+        cells[f"Ratio, {state}"] = f"{_figure(peer.timing.warm / ours)}x"
+        met.append(_verdict(peer.timing.warm / ours >= target))
+    return cells | ({"Result": ", ".join(met)} if peer.sound else _DISAGREES)
 
 
 def _bound(ours: Timing | None, bound: Bound | None) -> Cells:

@@ -5,8 +5,10 @@ from functools import partial
 
 from benchmarks import data
 from benchmarks.contenders import (
+    EMDI,
     FASTSAE,
     GLMMTMB,
+    IMPORTS,
     LME4,
     LOOP,
     NUMPYRO,
@@ -15,7 +17,7 @@ from benchmarks.contenders import (
     SURVEY,
     SVY_SAE,
 )
-from benchmarks.spec import Peer, Row
+from benchmarks.spec import FirstCall, Peer, Row
 
 POVERTY = Row(
     "EB poverty rate, census of 1,000,000",
@@ -26,7 +28,17 @@ POVERTY = Row(
     # The peers simulate. 50 draws leave noise of about 0.03 of the spread between areas, and the
     # largest of 500 areas has about five times that.
     estimate_tolerance=0.3,
-    peers=(Peer(SAE, calls=1, note="50 draws"), Peer(SVY_SAE, target=10, note="50 draws")),
+    peers=(Peer(SAE, calls=1, note="50 draws"), Peer(SVY_SAE, target=10, calls=3, note="50 draws")),
+)
+
+# glmmTMB has Laplace's approximation and the effects' modes, where eblup integrates.
+BINOMIAL_ML = Row(
+    "Binomial, area and PSU effects, ML fit, 100,000 units",
+    task="multilevel_ml",
+    data=partial(data.clustered_means, 100_000, 1000),
+    calls=4,
+    estimate_tolerance=0.5,
+    peers=(Peer(GLMMTMB, target=30, calls=1),),
 )
 
 # svy-sae leaves out the finite-population correction.
@@ -43,7 +55,7 @@ ROWS = {
         task="fay_herriot",
         data=partial(data.areas, 50),
         calls=16,
-        peers=(Peer(SAE, target=0.5), Peer(FASTSAE), Peer(SVY_SAE, calls=4)),
+        peers=(Peer(SAE, target=1.2), Peer(FASTSAE), Peer(SVY_SAE, calls=3)),
     ),
     "fh-3000": Row(
         "Fay-Herriot + MSE, 3,000 areas",
@@ -52,7 +64,7 @@ ROWS = {
         peers=(
             Peer(SAE, target=200, calls=2),
             Peer(FASTSAE, target=1),
-            Peer(SVY_SAE, target=1, calls=4),
+            Peer(SVY_SAE, target=1, calls=3),
             Peer(SAMPLICS, target=1, calls=1),
         ),
     ),
@@ -62,7 +74,7 @@ ROWS = {
         data=partial(data.units, 100_000, 1000),
         peers=(
             Peer(SAE, target=50, calls=3, note="no MSE"),
-            Peer(SVY_SAE, target=20, calls=4, same_as=NO_CORRECTION),
+            Peer(SVY_SAE, target=20, calls=3, same_as=NO_CORRECTION),
         ),
     ),
     "ner-bootstrap": Row(
@@ -116,6 +128,16 @@ ROWS = {
         calls=6,
         peers=(Peer(SAE, calls=2), Peer(FASTSAE, target=2)),
     ),
+    # 50 draws leave noise of about 0.03 of the spread between areas, as in `POVERTY`.
+    "eb-ten": Row(
+        "EB, ten indicators, 50 draws, census of 25,000",
+        task="ten_indicators",
+        data=partial(data.census, 25_000, area_count=100, fraction=0.08),
+        options=POVERTY.options,
+        calls=4,
+        estimate_tolerance=0.3,
+        peers=(Peer(EMDI, calls=2),),
+    ),
     "eb": POVERTY,
     "eb-bootstrap": replace(
         POVERTY,
@@ -142,22 +164,13 @@ ROWS = {
         data=partial(data.clustered_means, 100_000, 1000),
         peers=(Peer(LME4, target=20, calls=3),),
     ),
-    # glmmTMB has Laplace's approximation and the effects' modes, where eblup integrates.
-    "multilevel-ml": Row(
-        "Binomial, area and PSU effects, ML fit, 100,000 units",
-        task="multilevel_ml",
-        data=partial(data.clustered_means, 100_000, 1000),
-        calls=4,
-        estimate_tolerance=0.5,
-        peers=(Peer(GLMMTMB, target=30, calls=1),),
-    ),
+    "multilevel-ml": BINOMIAL_ML,
     "multilevel-bayes": Row(
-        "The same by Bayes, with estimates and intervals of 1,000 areas, census of 1,000,000",
+        "Binomial by Bayes, 100,000 units, intervals of 1,000 areas, census of 1,000,000",
         task="multilevel_bayes",
         data=partial(data.clustered, 100_000, 1000),
         calls=4,
-        estimate_tolerance=0.5,
-        peers=(Peer(GLMMTMB, target=10, calls=1, note="fit alone"),),
+        peers=(Peer(GLMMTMB, target=10, note="its ML fit alone", timed_in=BINOMIAL_ML),),
     ),
     "multilevel-nuts": _against_nuts(
         "The same, 5,000 units, 50 areas, census of 50,000",
@@ -179,7 +192,7 @@ ROWS = {
         calls=2,
         estimate_tolerance=1e-6,
         mse_tolerance=1e-6,
-        peers=(Peer(LOOP, target=20, options={"replicates": 40}, scale=25, note="scaled from 40"),),
+        peers=(Peer(LOOP, target=20, options={"replicates": 20}, scale=50, note="scaled from 20"),),
     ),
     "cold": Row(
         "Cold process: read 50 areas, fit, write",
@@ -189,4 +202,15 @@ ROWS = {
         calls=4,
         peers=(Peer(SAE), Peer(SVY_SAE, target=1.5)),
     ),
+}
+
+_SCRIPT = Row(
+    "A whole script: read 50 areas, fit, write", "script", partial(data.areas, 50), cold=True
+)
+
+FIRST = {
+    "first-script": FirstCall(_SCRIPT, IMPORTS, empty=1 / 2, kept=1 / 1.35, rounds=7),
+    "first-fh-3000": FirstCall(ROWS["fh-3000"], SAE, empty=3, kept=15),
+    "first-ner": FirstCall(ROWS["ner"], SAE, empty=2, kept=10),
+    "first-eb-ten": FirstCall(ROWS["eb-ten"], EMDI, empty=2, kept=5),
 }

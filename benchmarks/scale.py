@@ -72,9 +72,10 @@ ALONE = {
         bound=Bound(gigabytes=2),
     ),
     "bym2-memory": _large(
-        "BYM2, binomial, with intervals, 30,276 areas",
+        "BYM2, binomial, with intervals from 1,400 draws, 30,276 areas",
         task="bym2",
         data=partial(data.mapped_counts, 174),
+        options={"draws": 1400},
         calls=1,
         bound=Bound(gigabytes=3),
     ),
@@ -105,7 +106,7 @@ ALONE = {
 
 def _from(title: str, large: Row, smaller: partial, limit: float = Growth.limit) -> Growth:
     """Growth to a row from the same work on smaller data."""
-    return Growth(title, replace(large, data=smaller, calls=4), large, limit)
+    return Growth(title, replace(large, data=smaller, calls=3), large, limit)
 
 
 def _replicates(title: str, row: Row, count: int) -> Growth:
@@ -162,9 +163,13 @@ GROWTH = {
     ),
     "bym2-areas": _from(
         "BYM2, binomial, 3,025 to 30,276 areas",
-        _same_draws(task="bym2", data=partial(data.mapped_counts, 174), calls=1),
+        ALONE["bym2-memory"],
         partial(data.mapped_counts, 55),
         limit=35,
     ),
-    "study-samples": _replicates("Study, samples", ROWS["study"], 300),
+    "study-samples": Growth(
+        "Study, samples, 100 to 1,000",
+        replace(ROWS["study"], peers=(), options={"replicates": 100}),
+        ROWS["study"],
+    ),
 }

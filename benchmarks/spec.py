@@ -20,7 +20,8 @@ class Peer:
     `target` is the least ratio of its warm time to eblup's. `calls` overrides the row's: a slow
     peer that compiles nothing is called once. A peer too slow for the whole job gets `options` for
     a part of it, and its times are multiplied by `scale`; `note` must then say so. A peer that
-    computes a variant is checked against eblup run with the options `same_as`.
+    computes a variant is checked against eblup run with the options `same_as`. One that does the
+    same work in the row `timed_in` is not run again.
     """
 
     contender: Contender
@@ -30,6 +31,7 @@ class Peer:
     scale: float = 1.0
     note: str = ""
     same_as: Options = field(default_factory=dict)
+    timed_in: "Row | None" = None
 
 
 @dataclass(frozen=True)
@@ -81,3 +83,25 @@ class Growth:
     small: Row
     large: Row
     limit: float = 12
+
+
+@dataclass(frozen=True)
+class FirstCall:
+    """A row's first call in a new process, with no compiled code on disk and with it kept.
+
+    Each time is the median of so many `rounds` of processes. `empty` and `kept` are the least
+    ratios of the peer's time to eblup's.
+    """
+
+    row: Row
+    peer: Contender
+    empty: float
+    kept: float
+    rounds: int = 3
+
+    @property
+    def title(self) -> str:
+        return self.row.title
+
+
+Work = Row | Growth | FirstCall

@@ -13,7 +13,7 @@ import design_based as db
 import eblup
 from benchmarks.tasks import study_setting
 from design_based import Population, Survey
-from eblup import FayHerriot, NestedError, ParametricBootstrap
+from eblup import EmpiricalBest, FayHerriot, NestedError, ParametricBootstrap
 
 VERSION = f"{eblup.__version__}, " + ", ".join(
     f"{name} {version(name)}" for name in ("jax", "numpy", "pandas")
@@ -102,11 +102,21 @@ bym2_refusal = partial(_refusal, bym2)
 def poverty(
     sample: pd.DataFrame, census: pd.DataFrame | str, line: int, replicates: int = 0
 ) -> pd.DataFrame:
-    model = eblup.EmpiricalBest(
+    model = EmpiricalBest(
         FORMULA.replace("y", "income"), indicator="headcount", threshold=line, transform="log"
     )
     mse = ParametricBootstrap(replicates, seed=1) if replicates else None
     return model.fit(Survey(sample, area="area"), Population(census, area="area"), mse=mse).table
+
+
+def ten_indicators(sample: pd.DataFrame, census: pd.DataFrame, line: int) -> pd.DataFrame:
+    """Those of emdi, under its default transform."""
+    formula = FORMULA.replace("y", "income")
+    model = EmpiricalBest(formula, threshold=line, transform="box_cox", draws=50)
+    ten = ["mean", "headcount", "gap", "gini", "quintile_share_ratio"]
+    ten += ["q10", "q25", "median", "q75", "q90"]
+    inputs = Survey(sample, area="area"), Population(census, area="area")
+    return model.fit_many(*inputs, ten, mse=None)["headcount"].table
 
 
 def poverty_from_file(sample: pd.DataFrame, census_file: Path, line: int) -> pd.DataFrame:

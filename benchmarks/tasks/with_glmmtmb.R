@@ -32,14 +32,3 @@ multilevel_ml <- function(sample, population) {
     data.frame(area = areas, estimate = total / population$N)
   }
 }
-
-multilevel_bayes <- function(sample, census) {
-  fit <- fit_binomial(sample)
-  function() {
-    sizes <- c(table(census$area))
-    areas <- names(sizes)
-    rest <- census[!census$psu %in% sample$psu, ]
-    total <- area_sums(sample$sick, sample, areas) + area_sums(chance(fit, rest), rest, areas)
-    data.frame(area = areas, estimate = total / sizes)
-  }
-}
