@@ -36,7 +36,7 @@ def test_it_agrees_with_r(case):
 
 def test_every_function_is_stored_with_its_version():
     assert set(R) == {"versions", *(case.name for case in SMALL)}
-    assert set(R["versions"]) == {"R", "sae", "survey", "lme4"}
+    assert set(R["versions"]) == {"R", "sae", "survey", "lme4", "emdi"}
     assert {case.function for case in SMALL} == {case.function for case in CASES}
 
 
@@ -55,10 +55,10 @@ def test_the_exit_status_follows_the_comparison(monkeypatch, capsys):
     case = first("pssynt")
     monkeypatch.setattr("benchmarks.against_r.__main__.CASES", [case, first("lmer")])
     monkeypatch.setattr(in_r, "versions", lambda rscript: {"R": "4", "sae": "1"})
-    monkeypatch.setattr(in_r, "run", lambda cases, rscript: R)
+    monkeypatch.setattr(in_r, "run", lambda cases, rscript, emdi: R)
     assert main([]) == 0
     assert "Skipped lme4: it is not installed" in capsys.readouterr().out
-    monkeypatch.setattr(in_r, "run", lambda cases, rscript: {case.name: {"estimate": [[1.0]]}})
+    monkeypatch.setattr(in_r, "run", lambda cases, rscript, emdi: {case.name: {"estimate": [[1.0]]}})
     assert main([]) == 1
 
 

@@ -1,4 +1,4 @@
-"""Compare this package with R sae, survey and lme4 on synthetic data.
+"""Compare this package with R sae, survey, lme4 and emdi on synthetic data.
 
 It prints the largest relative difference in each quantity, or for a simulated one the difference
 that is largest against its Monte Carlo error. The exit status is 1 if any is past its limit.
@@ -9,6 +9,7 @@ import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from benchmarks.against_r import in_r
 from benchmarks.against_r.cases import CASES, Case
@@ -23,22 +24,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
     choice.add_argument("--only", nargs="+", choices=functions, default=functions, metavar="NAME")
     choice.add_argument("--store", action="store_true", help="keep R's small cases for the tests")
     parser.add_argument("--rscript", default="Rscript", help="the program that runs R")
+    parser.add_argument("--emdi", type=Path, metavar="FOLDER", help="the folder of emdi's source")
     options = parser.parse_args(arguments)
+    if options.emdi and not (options.emdi / "R" / "ebp.R").exists():
+        parser.error("--emdi must name the folder that holds emdi's DESCRIPTION and R/.")
 
     versions = in_r.versions(options.rscript)
+    if versions and options.emdi:
+        versions["emdi"] = in_r.source_version(options.emdi)
     wanted = [case for case in CASES if case.function in options.only]
     cases = [case for case in wanted if case.package in versions]
     for package in sorted({case.package for case in wanted} - set(versions)):
-        print(f"Skipped {package}: {'it is not installed' if versions else 'R was not found'}.")
+        why = "name its source with --emdi" if package == "emdi" else "it is not installed"
+        print(f"Skipped {package}: {why if versions else 'R was not found'}.")
     if options.store and cases != wanted:
-        parser.error("--store needs R with sae, survey and lme4.")
+        parser.error("--store needs R with sae, survey and lme4, and --emdi.")
     if not cases:
         print("Nothing was compared.")
         return 0
 
     print(", ".join(f"{name} {version}" for name, version in versions.items()), flush=True)
     with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(in_r.run, cases, options.rscript)
+        running = pool.submit(in_r.run, cases, options.rscript, options.emdi)
         ours = {case: case.run() for case in cases}
         theirs = running.result()
     if options.store:

@@ -14,6 +14,8 @@ from benchmarks.against_r import data, ours
 BATCHES = 20
 # Relative tolerances: for formulas, for sae's scoring, and for lme4 tightened and as sae calls it.
 FORMULA, SCORING, TIGHT_LME4, LME4 = 1e-9, 1e-7, 1e-6, 1e-4
+# emdi's searches for a variance stop at about this precision.
+EMDI = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,8 @@ class Case:
 
     @property
     def package(self) -> str:
+        if self.function.startswith("emdi_"):
+            return "emdi"
         return {"svyby": "survey", "lmer": "lme4"}.get(self.function, "sae")
 
     @property
@@ -65,6 +69,8 @@ def _exact() -> Iterator[Case]:
     both, methods = [False, True], ["REML", "ML"]
     units = {partial(data.units, count): count == 20 for count in (20, 200, 1000)}
     areas = {partial(data.areas, count): count == 15 for count in (15, 60, 400)}
+    # With 400 areas emdi's adjusted likelihoods end at the limit of their search.
+    few_areas = dict(list(areas.items())[:2])
     # σ²_u is estimated at 0. There sae gives a result only by REML.
     boundary = {partial(data.areas, 20, True): True}
     maps = {partial(data.grid, side): side == 6 for side in (6, 14)}
@@ -90,6 +96,8 @@ def _exact() -> Iterator[Case]:
         ("mseSFH", ours.spatial, maps, _each(method=methods), SCORING),
         ("eblupSTFH", ours.panel, panels, _each(model=["S", "ST"]), SCORING),
         ("lmer", ours.lmer, units, _each(method=methods, scaled=both), TIGHT_LME4),
+        ("emdi_fh", ours.emdi_fh, few_areas, _each(method=["reml", "ml", "amrl", "ampl_yl"]), EMDI),
+        ("emdi_direct", ours.emdi_direct, units, _each(), FORMULA),
         ("svyby", ours.svyby, clusters, designs, FORMULA),
         ("svyby", ours.svyby, {partial(data.clusters, 5, True): True}, lonely, FORMULA),
     ]:
@@ -111,6 +119,9 @@ def _simulated() -> Iterator[Case]:
         options |= {"draws": 100}
         small = options["indicator"] == "headcount"
         yield Case("ebBHF", ours.empirical_best, units, options, LME4, small, "estimate")
+
+    for options in _each(weights=[False, True], draws=50):
+        yield Case("emdi_ebp", ours.emdi_ebp, units, options, EMDI, True, "estimate")
 
     nested = [{"method": "REML", "select": False}, {"method": "ML", "select": True}]
     poverty = _each(indicator="headcount", **log, constant=2, select=True)

@@ -1,6 +1,7 @@
 """Run the cases in one R process, and keep its results."""
 
 import json
+import re
 import shutil
 import subprocess
 import tempfile
@@ -28,10 +29,16 @@ def versions(rscript: str) -> dict[str, str]:
     return dict(line.split() for line in lines.splitlines())
 
 
-def run(cases: Sequence[Case], rscript: str) -> dict[str, Results]:
-    """R's results, by the name of the case."""
+def source_version(folder: Path) -> str:
+    """The version of a package that is not installed."""
+    return re.findall(r"(?m)^Version: *(\S+)", (folder / "DESCRIPTION").read_text("utf-8"))[0]
+
+
+def run(cases: Sequence[Case], rscript: str, emdi: Path | None = None) -> dict[str, Results]:
+    """R's results, by the name of the case. `emdi` is the folder of that package's source."""
     with tempfile.TemporaryDirectory() as scratch:
         folder, script = Path(scratch), [Path(__file__).with_name("peers.R").read_text("utf-8")]
+        script += [f"emdi <- sourced({_literal(emdi.resolve().as_posix())})"] if emdi else []
         for i, case in enumerate(cases):
             if not (folder / case.source).exists():
                 (folder / case.source).mkdir()

@@ -61,6 +61,28 @@ def empirical_best_mse(d: Tables, *, draws: int, seed: int, **options: Any) -> F
     return _best(d, eblup.ParametricBootstrap(draws, seed=seed), 200, seed, **options)
 
 
+def emdi_ebp(d: Tables, weights: bool, draws: int, seed: int) -> Found:
+    options: dict[str, Any] = {"weighting": "pseudo" if weights else "none", "seed": seed}
+    model = eblup.EmpiricalBest("income ~ x + z", threshold=LINE, draws=draws, **options)
+    fits = model.fit_many(*_weighted(d), _EMDI_INDICATORS, mse=None)
+    fit, estimates = fits["mean"], np.hstack([one.table["estimate"] for one in fits.values()])
+    return _quantities(fit) | _explained(fit, slice(-UNSAMPLED)) | {"estimate": estimates}
+
+
+def emdi_fh(d: Tables, method: str) -> Found:
+    model = eblup.FayHerriot("y ~ x + factor(group)", method, interval="normal")
+    fit = model.fit_areas(d["areas"], area="area", variance="v")
+    return _quantities(fit) | _explained(fit, slice(None))
+
+
+def emdi_direct(d: Tables) -> Found:
+    survey = _weighted(d)[0]
+    return {
+        name: db.DirectIndicator("income", name, LINE).fit(survey, mse=None).table["estimate"]
+        for name in _EMDI_INDICATORS
+    }
+
+
 def spatial(d: Tables, method: str, mse: Any = "analytic") -> Found:
     model = eblup.SpatialFayHerriot("y ~ x", d["proximity"], method.lower())
     return _quantities(model.fit_areas(d["areas"], area="area", variance="v", mse=mse))
@@ -115,6 +137,16 @@ def svyby(
 
 
 _SYNTHETIC = db.Synthetic("y", "group", denominator="known")
+_EMDI_INDICATORS = ["mean", "headcount", "gap", "gini"]
+
+
+def _explained(fit: eblup.ModelEstimates, areas: slice) -> Found:
+    """Effects and residuals may lie next to 0, where a relative difference means nothing."""
+    return {
+        "r_squared": fit.r_squared,
+        "exp(area effects)": np.exp(fit.area_effects.iloc[areas]),
+        "exp(std. residuals)": np.exp(fit.residuals["standardised"]),
+    }
 
 
 def _weighted(d: Tables) -> tuple[db.Survey, db.Population]:

@@ -132,6 +132,43 @@ svyby <- function(d, statistic, variance = "taylor", fpc = FALSE, calibrate = "n
   list(estimate = coef(r), mse = unlist(survey::SE(r))^2)
 }
 
+# emdi's files, read without installing it. Of its imports these calls need only nlme, MASS and lhs.
+sourced <- function(folder) {
+  library(nlme)
+  package <- list2env(list(lhs = function(formula) formula[[2]], ginv = MASS::ginv))
+  for (file in list.files(file.path(folder, "R"), full.names = TRUE)) sys.source(file, package)
+  package
+}
+EMDI_INDICATORS <- c(mean = "Mean", headcount = "Head_Count", gap = "Poverty_Gap", gini = "Gini")
+
+emdi_ebp <- function(d, weights, draws) {
+  r <- emdi$ebp(income ~ x + z, d$census, "area", d$sample, "area", L = draws, threshold = 12,
+                transformation = "log", seed = sample.int(1e6, 1), weights = if (weights) "w")
+  found <- list(estimate = unlist(r$ind[EMDI_INDICATORS]),
+                params = if (weights) emdi$coef.ebp(r, TRUE) else fixef(r$model),
+                variances = c(getVarCov(r$model), r$model$sigma^2))
+  if (weights) return(found)  # the rest is that of the fit without weights
+  r$model$call$fixed <- r$fixed
+  c(found, list(r_squared = emdi$lme_rsquared(r$model),
+                `exp(area effects)` = exp(ranef(r$model)[[1]]),
+                `exp(std. residuals)` = exp(residuals(r$model, type = "pearson"))))
+}
+
+emdi_fh <- function(d, method) {
+  r <- emdi$fh(y ~ x + factor(group), "v", d$areas, "area", method, interval = c(0, 50), MSE = TRUE)
+  list(estimate = r$ind$FH, mse = r$MSE$FH, variances = r$model$variance,
+       params = r$model$coefficients$coefficients,
+       r_squared = unlist(r$model$model_select[c("AdjR2", "FH_R2")]),
+       `exp(area effects)` = exp(r$model$random_effects),
+       `exp(std. residuals)` = exp(r$model$std_real_residuals))
+}
+
+emdi_direct <- function(d) {
+  r <- emdi$direct("income", d$sample, "area", weights = "w", threshold = 12)
+  rows <- order(as.numeric(as.character(r$ind$Domain)))
+  setNames(as.list(r$ind[rows, EMDI_INDICATORS]), names(EMDI_INDICATORS))
+}
+
 # Writes a line for each batch and quantity: its name, a tab, and its values.
 run <- function(result, folder, batches, task, ...) {
   files <- list.files(folder, full.names = TRUE)
