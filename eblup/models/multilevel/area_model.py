@@ -7,7 +7,7 @@ import numpy as np
 
 from design_based.errors import InputError, check_choice
 from design_based.inputs.formula import split_formula
-from design_based.inputs.table import Array, column_names
+from design_based.inputs.table import column_names
 from design_based.sample import Sample
 from design_based.totals import ratio
 from design_based.variance.method import Mse
@@ -17,7 +17,7 @@ from eblup.models.core.area_table import AreaTable
 from eblup.models.core.building import Domains
 from eblup.models.core.model import ModelPlan, Use
 from eblup.models.core.results import ModelEstimates
-from eblup.models.multilevel.area_rows import DirectRows, unit_variance
+from eblup.models.multilevel.area_rows import DirectRows, Finite, unit_variance
 from eblup.models.multilevel.base import MultilevelModel
 from eblup.models.multilevel.fitted import FittedMultilevel
 from eblup.models.multilevel.kernel.families import FAMILIES, KnownNormal
@@ -162,13 +162,19 @@ class AreaMultilevel(MultilevelModel):
             sample.table.refuse(wrong, left, f"is outside the {self.family} family's range", remedy)
 
         def fit() -> FittedMultilevel:
-            (y,), (psi,), flags, _ = direct.with_variances(sample.totals, rows.x)
+            (y,), (psi,), flags, smoothed = direct.with_variances(sample.totals, rows.x)
             own = {name: marked[0] for name, marked in flags.items()}
             own["zero_variance"] = (psi == 0) & ~own["fully_enumerated"]
+            assert smoothed is not None
+            # The mean of all of an area's units strays from its expectation, by this variance.
+            census, unit = smoothed.census[0], unit_variance(family, y, psi) if family.counts else 1
+            finite = None
+            if (census > 0).all():
+                finite = Finite(unit / census, np.nan_to_num(census / (census + psi)))
             # An exact area keeps its value, and tells the others as much as the best of them.
-            worth: Array = 1 / np.maximum(psi, psi[psi > 0].min())
-            worth = worth * unit_variance(family, y, psi) if family.counts else worth
-            return self._fit_rows(DirectRows(family, rows, y, worth, psi, own), None, sample.notes)
+            worth = unit / (np.maximum(psi, psi[psi > 0].min()) + census)
+            found = DirectRows(family, rows, y, worth, psi, own, finite)
+            return self._fit_rows(found, None, sample.notes)
 
         domains = Domains.of(sample, outcome, target)
         if family.counts:

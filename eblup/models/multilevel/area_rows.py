@@ -1,6 +1,6 @@
 """Direct estimates as the rows of a multilevel model, with effects over a map and over time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,13 +21,19 @@ from eblup.models.multilevel.observed import Observed
 from eblup.models.multilevel.predicted import Predicted
 
 
+class Finite(NamedTuple):
+    """Each area's effective number of units, and the share of them that the sample has `seen`."""
+
+    size: Array
+    seen: Array
+
+
 class DirectRows(Predicted):
     """Each row's true value is predicted, unless its direct estimate `y` is `exact`.
 
-    `worth` is its precision, its effective sample size or its exposure, as the family has it.
+    `worth` is its precision, its effective sample size or its exposure, as the family has it. If
+    the areas are `finite`, a row's value is the mean of its own units, and else their expectation.
     """
-
-    counted = False
 
     def __init__(
         self,
@@ -37,11 +43,14 @@ class DirectRows(Predicted):
         worth: Array,
         psi: Array,
         flags: dict[str, Array],
+        finite: Finite | None = None,
     ) -> None:
         self.family, self.rows, self.y, self.worth, self.psi = family, rows, y, worth, psi
         exact = rows.sampled & (flags["fully_enumerated"] | flags["zero_variance"])
-        self.size, self.predicted = np.ones(len(y)), 1.0 - exact
-        self.known, self.area = np.where(exact, y, 0.0), np.flatnonzero(rows.sampled)
+        self.size, seen = finite or (np.ones(len(y)), 0.0)
+        self.counted, seen = finite is not None, np.where(exact, 1.0, seen)
+        self.predicted, self.known = self.size * (1 - seen), self.size * seen * np.nan_to_num(y)
+        self.area = np.flatnonzero(rows.sampled)
         self.means = rows.x @ np.linalg.inv(rows.basis.transform)
         self.columns, self.flags = {"direct": y, "direct_variance": psi}, flags
         self._ids: list[Array] = []
@@ -92,12 +101,9 @@ class DirectRows(Predicted):
 
     def bins(self, data: Data, fit: Conditional) -> Bins:
         rows = np.flatnonzero(self.predicted)
-        x, ids, ones = (
-            data.columns(self.means[rows], rows),
-            np.array(self._ids).T[rows],
-            np.ones(len(rows)),
-        )
-        return Bins(rows, ones, ones, x, 0 * ones, ids, 0.0 * ids)
+        x, ids = data.columns(self.means[rows], rows), np.array(self._ids).T[rows]
+        size = self.predicted[rows]
+        return Bins(rows, size, size / data.spread**2, x, 0 * size, ids, 0.0 * ids)
 
     def observed(self, data: Data, fit: Conditional) -> Observed:
         return Observed.of_rows(data, fit, self.area)

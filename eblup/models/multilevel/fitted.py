@@ -67,7 +67,7 @@ class FittedMultilevel(Fitted):
         return replace(error, mse=np.where(self._unmeasured, np.nan, error.mse))
 
     def unit_covariates(self) -> Array | None:
-        return self.data.x if self.predicted.counted else None
+        return self.data.x if self.predicted.of_units else None
 
     @property
     def _unmeasured(self) -> Array | bool:

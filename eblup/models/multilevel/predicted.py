@@ -27,6 +27,7 @@ class Predicted(ABC):
     predicted: Array
     area: Array
     counted: bool
+    of_units = False
     columns: dict[str, Array]
     flags: dict[str, Array]
 

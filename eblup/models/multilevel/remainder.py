@@ -43,7 +43,7 @@ class Remainder(Predicted):
     the whole of each area is predicted.
     """
 
-    counted = True
+    counted = of_units = True
 
     def __init__(
         self,

@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse.linalg import splu
+from scipy.special import ndtri
 
 from design_based.errors import counted
 from design_based.inputs.basis import Basis
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.variance.method import Error
+from design_based.variance.smoothing import Smoothed
 from eblup.kernels.blas import one_blas_thread
 from eblup.kernels.regression import Components, quadratic_forms
 from eblup.kernels.scoring import MAX_STEPS
@@ -42,6 +44,7 @@ class FittedSpatial(FittedAreas):
     from_survey: bool = False
     notes: list[str] = field(default_factory=list)
     interval: str = "normal"
+    smoothed: Smoothed | None = None
 
     def __post_init__(self) -> None:
         estimated, (count, rows), p = self.layout.estimated, self.y.shape, self.x.shape[1]
@@ -108,8 +111,18 @@ class FittedSpatial(FittedAreas):
             g1, g2, _, bias, _, _, doubt = self._terms[:, i]
             rows = intervals.Rows(self.y[i] - self.estimate[i], self._psi(i), g1, g2, bias, doubt)
             degrees = self.in_fit[i].sum() - self.x.shape[1]
-            found[:, i] = self.estimate[i] + intervals.about_estimates(rows, degrees, level)
+            reach = intervals.about_estimates(rows, degrees, level)
+            chance = ndtri((1 + level) / 2) * np.sqrt(self._chance(i))
+            found[:, i] = self.estimate[i] + np.copysign(np.hypot(reach, chance), reach)
         return found
+
+    def _chance(self, member: int) -> Array | float:
+        """The error of a small area's own units, beyond the average that σ²_u has taken up."""
+        if self.smoothed is None:
+            return 0.0
+        census, sigma2 = self.smoothed.census[member], self.theta[member, 0]
+        average = np.average(census, weights=(sigma2 + self._psi(member) + 1e-100) ** -2.0)
+        return (1 - self._gamma[member]) ** 2 * np.maximum(census - min(average, sigma2), 0)
 
     def boundary_note(self) -> str:
         if self.layout.times is not None and self.theta[0, 2] > 0:

@@ -1,6 +1,7 @@
 """The Fay-Herriot model with area effects that are correlated over a map."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -77,8 +78,9 @@ class SpatialFayHerriot(AreaModel):
         weights = read_map(self.neighbours, areas, notes)
         layout = Layout(np.arange(len(areas)), np.zeros(len(areas), dtype=int), weights)
         check_layout(layout, sampled, x.shape[1])
-        return lambda y, psi, flags, from_survey, _: FittedSpatial(
-            layout, basis, x, y, psi, self.method, flags, from_survey, notes, self.interval
+        fit = partial(FittedSpatial, layout, basis, x, notes=notes, interval=self.interval)
+        return lambda y, psi, flags, from_survey, smoothed: fit(
+            y, psi, self.method, flags, from_survey, smoothed=smoothed
         )
 
 

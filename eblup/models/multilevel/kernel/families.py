@@ -97,7 +97,7 @@ class KnownNormal(Normal):
         return super().distribution(stats, mean, size, 1.0)
 
     def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
-        return 0.0
+        return squares
 
 
 class Binomial(Family):
