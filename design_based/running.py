@@ -1,5 +1,6 @@
 """Running batches of work in order: here or on an executor, with a progress bar if it is slow."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -16,7 +17,10 @@ from design_based.sharing import shared_out
 Result = TypeVar("Result")
 
 _PATIENCE = 2.0  # seconds before a bar appears
+_LONG = 20.0  # seconds between lines of progress, and of work that deserves one
 _bar = threading.Lock()
+# A log has no use for a bar, so long work is also reported here, at the level INFO.
+progress = logging.getLogger("design_based.progress")
 
 
 def run_batches(
@@ -47,14 +51,15 @@ def settled_seed(seed: int | None) -> int:
 
 
 def _with_progress(results: Iterable[Result], spans: list[range], label: str) -> Iterator[Result]:
-    started, progress = time.monotonic(), None
+    started, bar = time.monotonic(), None
+    due = started + _PATIENCE
     with ExitStack() as cleanup:
         # Only the outermost of nested runs gets a bar.
         may_show = threading.current_thread() is threading.main_thread() and _bar.acquire(False)
         if may_show:
             cleanup.callback(_bar.release)
         for span, result in zip(spans, results, strict=True):
-            if may_show and progress is None and time.monotonic() - started > _PATIENCE:
+            if may_show and bar is None and time.monotonic() - started > _PATIENCE:
                 from rich.console import Console
                 from rich.progress import Progress
 
@@ -63,10 +68,18 @@ def _with_progress(results: Iterable[Result], spans: list[range], label: str) ->
                 hidden = not (
                     find_spec("ipywidgets") if console.is_jupyter else console.is_terminal
                 )
-                progress = cleanup.enter_context(
+                bar = cleanup.enter_context(
                     Progress(console=console, transient=True, disable=hidden, redirect_stdout=False)
                 )
-                task = progress.add_task(label, total=spans[-1].stop)
-            if progress is not None:
-                progress.update(task, completed=span.stop)
+                task = bar.add_task(label, total=spans[-1].stop)
+            if bar is not None:
+                bar.update(task, completed=span.stop)
+            if may_show and (now := time.monotonic()) > due:
+                left = (now - started) * (spans[-1].stop / span.stop - 1)
+                if left > _LONG:
+                    rest = f"{left / 60:.0f} minutes" if left > 100 else f"{left:.0f} seconds"
+                    progress.info(
+                        f"{label}: {span.stop:,} of {spans[-1].stop:,}, about {rest} left"
+                    )
+                due = now + max(_LONG, left / 10)
             yield result

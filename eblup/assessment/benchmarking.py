@@ -94,6 +94,12 @@ def benchmark(
     return _moved(result, grouping, pull * step[by.codes], method, notes)
 
 
+def moved_to(result: Result, estimates: Array, method: str) -> Result:
+    """A result for regions, moved to what the benchmarked areas add up to."""
+    grouping = Grouping.of(result, None, None)
+    return _moved(result, grouping, estimates - grouping.column("estimate"), method, [])
+
+
 def _figures(totals: float | ByLabel, grouping: Grouping, by_region: bool) -> Array:
     one = isinstance(totals, Real) and not isinstance(totals, bool)
     if one and len(grouping.regions.labels) > 1:

@@ -1,12 +1,13 @@
 """Which estimates are fit to publish."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
 from design_based.errors import InputError, check_count
+from design_based.estimates import Estimates
 from design_based.intervals import check_level
 
 # An interval this much longer than `± z se` shows that the standard error understates the doubt.
@@ -22,7 +23,8 @@ class Quality:
     to be too small or unsteady is at best a caution: `thin_cell`, `few_units`, `undefined_draws`,
     `beyond_scale`, or a model whose σ²_u is 0 and whose intervals do not allow for that. Where an
     interval is over a quarter longer than `± z se`, the CV that its length implies decides. A
-    change or a difference is classed by the larger CV of its two sides.
+    change or a difference is classed by the larger CV of its two sides. The flags
+    `suppressed_part` and `doubtful_part` keep a figure from a better class than its parts have.
 
     Examples
     --------
@@ -54,9 +56,10 @@ class Quality:
 
         if self.min_n > 1 and table["n"].isna().any():
             raise InputError("min_n needs the areas' sample sizes: name their column as n=.")
-        unfit = flagged("negative", "out_of_range") | (table["n"] < self.min_n)
+        unfit = flagged("negative", "out_of_range", "suppressed_part") | (table["n"] < self.min_n)
         unfit |= flagged("zero_variance") & ~flagged("borrowed_variance")
         doubtful = flagged("thin_cell", "few_units", "undefined_draws", "beyond_scale")
+        doubtful |= flagged("doubtful_part")
         cv = table["cv"]
         if "larger_cv" in table:  # a change near 0 has a large CV, however well it is known
             cv = table["larger_cv"]
@@ -75,3 +78,15 @@ class Quality:
             "release",
         )
         return pd.Series(classes, table.index, name="quality")
+
+
+def no_better_than(result: Estimates, *classes: pd.Series) -> Estimates:
+    """A result made of others, flagged where their `classes` of the same rows are not the best."""
+    parts, flags = np.array([part.to_numpy() for part in classes]), result.table["flag"]
+    worst = np.select(
+        [(parts == "suppress").any(axis=0), (parts == "caution").any(axis=0)],
+        ["suppressed_part", "doubtful_part"],
+        "",
+    )
+    flags = [",".join(filter(None, pair)) for pair in zip(flags, worst.tolist(), strict=True)]
+    return replace(result, table=result.table.assign(flag=flags))

@@ -45,6 +45,7 @@ Size = Annotated[
     typer.Option(metavar="COL", help="The number of units that a population row stands for."),
 ]
 Target = Annotated[str, typer.Option(metavar="T", help="mean or total.")]
+JobFile = Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job's description.")]
 PopulationSheet = Annotated[
     str | None,
     typer.Option(metavar="NAME", help="The population's sheet, if it differs from --sheet."),
@@ -225,9 +226,69 @@ def multilevel(
 
 
 @app.command()
-def run(
-    job: Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job's description.")],
+def example(
+    folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Where to write it.")] = Path(
+        "eblup-example"
+    ),
 ) -> None:
+    """Write a synthetic office's files and job, ready to run."""
+    from eblup.cli.example import write_example
+    from eblup.cli.outcome import plain_failures
+
+    with plain_failures():
+        write_example(folder)
+
+
+@app.command()
+def init(
+    sample: Annotated[
+        Path, typer.Argument(metavar="SAMPLE", help="A table with a row for each sampled unit.")
+    ],
+    population: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A census, or a table of cells.")
+    ] = None,
+    boundaries: Annotated[
+        Path | None, typer.Option("--map", metavar="FILE", help="The areas' boundaries.")
+    ] = None,
+    area: Annotated[
+        str | None, typer.Option(metavar="COL", help="The column of areas, if it is not found.")
+    ] = None,
+    outcome: Annotated[
+        str | None, typer.Option(metavar="COL", help="The column to estimate first.")
+    ] = None,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The job file to write.")
+    ] = Path("job.toml"),
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    population_sheet: PopulationSheet = None,
+) -> None:
+    """Write a commented job from your files, for you to edit."""
+    from eblup.cli.outcome import plain_failures
+    from eblup.cli.run import init_and_report
+
+    shared = {"encoding": encoding, "decimal": decimal}
+    tables = {"sample": shared | {"file": sample, "sheet": sheet}}
+    if population is not None:
+        tables["population"] = shared | {"file": population, "sheet": population_sheet or sheet}
+    with plain_failures():
+        init_and_report(output, tables, boundaries, area, outcome)
+
+
+@app.command()
+def check(job: JobFile) -> None:
+    """Test a job's keys, files and labels, without fitting it."""
+    from eblup.cli.outcome import plain_failures
+    from eblup.cli.run import say
+    from eblup.jobs.run import check_job
+
+    with plain_failures():
+        check_job(job, say)
+
+
+@app.command()
+def run(job: JobFile) -> None:
     """Run a production job: from files to a checked release."""
     from eblup.cli.outcome import plain_failures
     from eblup.cli.run import run_and_report

@@ -7,12 +7,14 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from design_based.errors import InputError, listing
 from eblup.files.writing import make_folder
 
 MANIFEST = "manifest.json"
+PUBLISH = "publish"
 
 
 def check_folder(folder: Path, inputs: Iterable[Path]) -> None:
@@ -35,7 +37,7 @@ def write_release(files: Mapping[str, bytes], folder: Path) -> None:
     """Make `files` the folder's release. Files that no earlier release wrote are kept.
 
     The release is built beside the folder and then takes its place. A run that fails or is killed
-    leaves the old one as it was, and at most a hidden draft.
+    leaves the old one as it was, and at most a hidden draft, which the next run removes.
     """
     folder = folder.resolve()
     make_folder(folder.parent)
@@ -43,43 +45,71 @@ def write_release(files: Mapping[str, bytes], folder: Path) -> None:
         aside = folder.with_name(f".{folder.name}.previous")
         if aside.is_dir() and not folder.exists():  # a run was killed between its two renames
             aside.rename(folder)
-        kept = _not_ours(folder)
-        if clashes := [name for name in kept if name in files]:
+        ours, prefix = _ours(folder), f".{folder.name}.draft-"
+        _remove_drafts(folder.parent, prefix)
+        clashes = [name for name in files if name not in ours and os.path.lexists(folder / name)]
+        # Files written through a link would land outside the draft.
+        clashes += [
+            name
+            for name in {name.partition("/")[0] for name in files if "/" in name}
+            if (folder / name).is_symlink() or (folder / name).is_file()
+        ]
+        if clashes:
             raise InputError(
                 f"{folder} holds {listing(clashes)}, which no earlier run wrote and this one would "
                 "replace. Move them, or name another output folder."
             )
-        with tempfile.TemporaryDirectory(
-            prefix=f".{folder.name}.draft-", dir=folder.parent
-        ) as scratch:
+        with tempfile.TemporaryDirectory(prefix=prefix, dir=folder.parent) as scratch:
             draft = Path(scratch, "release")
             if folder.exists():
-                ours = set(os.listdir(folder)) - set(kept)
                 shutil.copytree(
                     folder,
                     draft,
                     symlinks=True,
-                    ignore=lambda at, _: ours if Path(at) == folder else (),
+                    ignore=lambda at, names: [
+                        n for n in names if Path(at, n).relative_to(folder).as_posix() in ours
+                    ],
                 )
             draft.mkdir(exist_ok=True)
             for name, content in files.items():
+                (draft / name).parent.mkdir(exist_ok=True)
                 with (draft / name).open("xb") as file:
                     file.write(content)
                     file.flush()
                     os.fsync(file.fileno())
+            with suppress(OSError):
+                (draft / PUBLISH).rmdir()  # if nothing is published any more
             _swap(draft, folder, aside)
     except OSError as error:
         raise InputError(f"Cannot write the release {folder}: {error.strerror or error}.") from None
 
 
-def _not_ours(folder: Path) -> list[str]:
-    if not folder.exists():
-        return []
+def strangers(folder: Path) -> list[str]:
+    """A warning about files in the folder of the publication that no run wrote."""
+    ours = _ours(folder)
+    found = [
+        p.name for p in sorted(folder.glob(f"{PUBLISH}/*")) if f"{PUBLISH}/{p.name}" not in ours
+    ]
+    note = (
+        f"{folder / PUBLISH} also holds {listing(found)}, which no run wrote. They were kept: "
+        "check that they may leave the office."
+    )
+    return [note] * bool(found)
+
+
+def _ours(folder: Path) -> set[str]:
     try:
-        ours = {MANIFEST, *json.loads((folder / MANIFEST).read_bytes())["outputs"]}
+        return {MANIFEST, *json.loads((folder / MANIFEST).read_bytes())["outputs"]}
     except (OSError, ValueError, KeyError, TypeError):
-        ours = set()
-    return [name for name in os.listdir(folder) if name not in ours]
+        return set()
+
+
+def _remove_drafts(parent: Path, prefix: str) -> None:
+    """Each is renamed first, so a run that is still writing one cannot release half of it."""
+    for name in os.listdir(parent):
+        if name.startswith(prefix) and not (parent / name).is_symlink():
+            with suppress(OSError):
+                shutil.rmtree((parent / name).rename(parent / f"{prefix}old-{os.getpid()}"))
 
 
 def _swap(draft: Path, folder: Path, aside: Path) -> None:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -109,6 +109,13 @@ class StoredColumn:
         return codes.are_truths(without_missing(self.shown()))
 
 
+class ValueLabels(NamedTuple):
+    """The `names` of a column's codes, and whether they were `applied` in place of the codes."""
+
+    names: dict[str, str]
+    applied: bool
+
+
 class TableFile(ABC):
     """An opened table. `notes` gathers whatever was skipped or assumed in reading it."""
 
@@ -118,6 +125,7 @@ class TableFile(ABC):
     def __init__(self, path: Path, options: Options) -> None:
         self.path, self.options = path, options
         self.notes: list[str] = []
+        self.labels: dict[str, ValueLabels] = {}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -226,6 +234,7 @@ class TableFile(ABC):
         wanted = self.options.value_labels or (None if cells.text is None else "codes")
         labels = dict(zip(spelt, map(tidy, cells.labels.values()), strict=True))
         text = codes.labelled(column, labels, use.name, wanted, self.notes)
+        self.labels[column.name] = ValueLabels(labels, text is not None)
         return cells if text is None else StoredColumn(text)
 
     def _leave_out(self, name: str, kind: Kind) -> None:

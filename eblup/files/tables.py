@@ -2,9 +2,10 @@
 
 import io
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -94,8 +95,7 @@ def workbook_bytes(tables: Mapping[str, pd.DataFrame]) -> bytes:
         in_full = book.add_format({"num_format": "0"})  # General would show 1.23457E+11
         fills = {name: book.add_format({"bg_color": colour}) for name, colour in _FILLS.items()}
         for name, table in zip(_sheet_names(tables), tables.values(), strict=True):
-            if len(table) > _EXCEL_ROWS:
-                raise InputError(f"Excel cannot hold {len(table):,} rows. Use CSV or Parquet.")
+            _check_rows(len(table))
             sheet = book.add_worksheet(name)
             sheet.freeze_panes(1, 1)
             for j, (column, values) in enumerate(table.items()):
@@ -112,6 +112,72 @@ def workbook_bytes(tables: Mapping[str, pd.DataFrame]) -> bytes:
                         fill = fills.get(value) if column == "quality" else None
                         sheet.write_string(i, j, _cell_text(value), fill)
     return content.getvalue()
+
+
+class Sheet(NamedTuple):
+    """A table for readers, under a `title` and a line `about` it. Its figures have `decimals`."""
+
+    title: str
+    about: str
+    table: pd.DataFrame
+    decimals: int | None
+
+
+def formatted_workbook(
+    title: str, notes: Sequence[tuple[str, str]], sheets: Mapping[str, Sheet]
+) -> bytes:
+    """A workbook to publish, which opens on the `notes`. A note with no words is a heading."""
+    import xlsxwriter
+
+    content = io.BytesIO()
+    with xlsxwriter.Workbook(content, {"in_memory": True}) as book:
+        book.set_properties({"created": datetime(2000, 1, 1), "title": title})
+        first, *names = _sheet_names(["Notes", *sheets])
+        large, page = book.add_format({"bold": True, "font_size": 14}), book.add_worksheet(first)
+        page.hide_gridlines(2)
+        page.set_column(0, 0, 24, book.add_format({"valign": "top"}))
+        page.set_column(1, 1, 100, book.add_format({"text_wrap": True, "valign": "top"}))
+        page.write_string(0, 0, _cell_text(title), large)
+        row, bold = 1, book.add_format({"bold": True})
+        for heading, words in notes:
+            row += 1 if words else 2
+            page.write_string(row, 0, _cell_text(heading), None if words else bold)
+            if words:
+                page.write_string(row, 1, _cell_text(words))
+        for name, sheet in zip(names, sheets.values(), strict=True):
+            page = book.add_worksheet(name)
+            page.write_string(0, 0, _cell_text(sheet.title), large)
+            page.write_string(
+                1, 0, _cell_text(f"{sheet.about}. See the sheet {first}.".lstrip(". "))
+            )
+            _formatted_table(book, page, sheet, 3)
+    return content.getvalue()
+
+
+def _formatted_table(book: Any, page: Any, sheet: Sheet, top: int) -> None:
+    table, places = sheet.table, max(sheet.decimals or 0, 0)
+    _check_rows(len(table) + top)
+    pattern = "General" if sheet.decimals is None else "#,##0" + f".{'0' * places}" * bool(places)
+    figure = book.add_format({"num_format": pattern})
+    fills = {name: book.add_format({"bg_color": colour}) for name, colour in _FILLS.items()}
+    for j, (column, values) in enumerate(table.items()):
+        numeric = values.dtype.kind == "f"
+        style = {"bold": True, "bottom": 1, "align": "right" if numeric else "left"}
+        page.write_string(top, j, _cell_text(column), book.add_format(style))
+        page.set_column(j, j, min(max(map(len, [str(column), *map(str, values)])) + 4, 42))
+        for i, value in enumerate(values.tolist(), start=top + 1):
+            if numeric and np.isfinite(value):
+                page.write_number(i, j, value, figure)
+            elif isinstance(value, str) and value:
+                fill = fills.get(value) if str(column).lower().endswith("quality") else None
+                page.write_string(i, j, _cell_text(value), fill)
+    page.freeze_panes(top + 1, 0)
+    page.autofilter(top, 0, top + len(table), table.shape[1] - 1)
+
+
+def _check_rows(count: int) -> None:
+    if count > _EXCEL_ROWS:
+        raise InputError(f"Excel cannot hold {count:,} rows. Use CSV or Parquet.")
 
 
 def _cell_text(value: object) -> str:

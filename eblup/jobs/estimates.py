@@ -1,144 +1,217 @@
 """One `[estimates.NAME]` of a job: an estimator, its error, and what is done to its result."""
 
-import re
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 import design_based as db
 import eblup
-from design_based.errors import InputError
+from design_based.errors import InputError, check_choice, listing
 from design_based.estimators.protocol import check_options
+from design_based.inputs.labels import _text
+from design_based.inputs.regions import numbers_by_label
 from design_based.variance.support import BIAS_LEFT_OUT
+from eblup.assessment.benchmarking import METHODS
+from eblup.jobs import keys
+from eblup.jobs.entries import Entry
+from eblup.jobs.fitting import Fitter
 from eblup.jobs.inputs import Inputs
-from eblup.jobs.objects import build, error_method, without
+from eblup.jobs.levels import Level, Levels
+from eblup.jobs.objects import build, error_method, options_of, without
 from eblup.jobs.section import Section
-from eblup.jobs.sources import AREA_COLUMNS, AreaSource, SampleSource, side_table
+from eblup.jobs.sources import SampleSource, Source, side_table
 from eblup.models.core.model import Model
 
-Source = SampleSource | AreaSource
-
-_OWN_KEYS = (
-    "target", "mse", "level", "benchmark", "aggregate", "columns", "exceeds", "ranks",
-    "error_correlation",
-)  # fmt: skip
+# These use an area's own sample alone, so a wider area is estimated in just the same way.
+_OWN_SAMPLE = (db.Direct, db.DirectIndicator, db.PostStratified)
 
 
-class Task:
+class Task(Entry):
     """Checked when it is made, so that a mistake late in the file is found before any fit."""
 
-    def __init__(self, name: str, section: Section, job: Section, inputs: Inputs) -> None:
-        if not re.fullmatch(r"[^\W_][\w-]{0,79}", name):
-            raise section.error("the name becomes a file's, so use letters, digits, - and _ only.")
-        self.name, self.section = name, section
-        self.estimator = build(
-            without(section, *_OWN_KEYS),
-            db.Estimator,
-            inputs,
-            lambda table: side_table(table, inputs),
-            also=_OWN_KEYS,
+    def __init__(
+        self,
+        name: str,
+        table: Section,
+        job: Section,
+        inputs: Inputs,
+        source: Source,
+        levels: Levels,
+    ) -> None:
+        # An estimator's own option goes before a key of the same name, as AcrossTime's unit does.
+        theirs = options_of(table, db.Estimator)
+        own = tuple(key for key in keys.ESTIMATE if key != "type" and key not in theirs)
+        estimator = build(
+            without(table, *own), db.Estimator, inputs, lambda t: side_table(t, inputs), also=own
         )
-        self.options: dict[str, Any] = {
-            "target": section.get("target", str, job.get("target", str, "mean")),
+        super().__init__(name, section := without(table, *theirs).declared(keys.ESTIMATE))
+        options: dict[str, Any] = {
+            "target": (section if "target" in section else job)["target"],
             "mse": error_method(section if "mse" in section else job, inputs),
-            "level": section.get("level", float, job.get("level", float, 0.95)),
+            "level": (section if "level" in section else job)["level"],
         }
+        columns = section.section("columns", {}).declared(keys.AREA_COLUMNS).values
+        columns = columns | section.pick(["error_correlation"])
+        self.fitter = Fitter(estimator, options, section["where"], columns, source, levels)
+        self.benchmark = None
+        if "benchmark" in section:
+            self.benchmark = section.section("benchmark").declared(keys.BENCHMARK)
+            inputs.use({"regions": self.benchmark["regions"]})
         try:
-            check_options(**self.options)
+            self._check_keys()
         except InputError as error:
             raise section.error(error) from None
-        if "columns" in section and "areas" not in job:
-            raise section.error("columns= overrides those of [areas], and this job has a [sample].")
-        self.columns = section.section("columns", {}).allow(*AREA_COLUMNS).values
-        if "error_correlation" in section and "areas" not in job:
-            raise section.error("error_correlation goes with a table of [areas] that has time=.")
-        self.columns = self.columns | section.pick(["error_correlation"])
-        self.benchmark = section.section("benchmark", {}).allow("totals", "regions", "method")
-        if "benchmark" in section:
-            self.benchmark.get("totals", (float, dict))
-        self.aggregate = section.get("aggregate", str, None)
-        self.exceeds, self.ranks = (
-            section.get("exceeds", float, None),
-            section.get("ranks", bool, False),
-        )
-        has_posterior = (
-            getattr(self.estimator, "_has_posterior", False) and "benchmark" not in section
-        )
-        if (self.exceeds is not None or self.ranks) and not has_posterior:
-            raise section.error("exceeds and ranks need a Bayesian model, and no benchmark.")
-        self.seed = inputs.defaults["seed"]
-        inputs.use(self.columns)
-        for column in (self.aggregate, self.benchmark.get("regions", str, None)):
-            inputs.use({"regions": column})
+        self.seed, self.levels = inputs.defaults["seed"], list(levels.all)
+        if "aggregate" in section:
+            self.levels.append(Level((section["aggregate"],), suffix=".regions"))
+        inputs.use(columns | {"regions": section["aggregate"]})
+        if "where" in section:
+            inputs.use_condition(section["where"])
 
-    def run(self, source: Source) -> dict[str, db.Estimates]:
-        """The result under the task's name, and that of its regions if it aggregates."""
+    def _check_keys(self) -> None:
+        section, fitter, benchmark = self.section, self.fitter, self.benchmark
+        check_options(**fitter.options)
+        of_units = isinstance(fitter.source, SampleSource)
+        if "columns" in section and of_units:
+            raise InputError("columns overrides those of [areas], and this job has a [sample].")
+        if "error_correlation" in section and of_units:
+            raise InputError("error_correlation goes with a table of [areas] that has time.")
+        if "where" in section and not of_units:
+            raise InputError("where picks out units, so it needs a [sample].")
+        if "aggregate" in section and fitter.levels.given:
+            raise InputError("in a job with [levels], name this column there, under regions.")
+        if self.style.percent and fitter.options["target"] == "total":
+            raise InputError('format = "percent" is for shares, and this is a total. Leave it out.')
+        has_posterior = getattr(fitter.estimator, "_has_posterior", False) and not benchmark
+        if ("exceeds" in section or section["ranks"]) and not has_posterior:
+            raise InputError("exceeds and ranks need a Bayesian model, and no benchmark.")
+        if benchmark is not None:
+            check_choice("method", benchmark["method"], METHODS)
+            if isinstance(benchmark["totals"], str):
+                check_choice("totals", benchmark["totals"], ("direct",))
+                if not of_units:
+                    raise InputError('totals = "direct" needs a [sample]. Give the figures.')
+
+    def check(self) -> None:
+        """Test what can be tested on the data without a fit."""
         try:
-            result = source.fit(self.estimator, self.columns, **self.options)
-            if isinstance(result, eblup.BayesEstimates):
-                result = replace(result, table=result.table.assign(**self._posterior(result)))
-            if "benchmark" in self.section:
-                self._check_benchmark(result)
-                options = self.benchmark.values.copy()
-                if "regions" in options:
-                    options["regions"] = source.regions(options["regions"])
-                result = eblup.benchmark(result, **options)
-            if self.aggregate is None:
-                return {self.name: result}
-            return {self.name: result, f"{self.name}.regions": self._aggregated(result, source)}
+            self.fitter.check()
+            for level in self.levels:
+                self.fitter.levels.regions(level)
+            if self.benchmark and self.benchmark["regions"] and self.fitter.where is None:
+                regions = self.fitter.levels.regions(self._benchmarked)
+                if isinstance(totals := self._named_totals(), dict):
+                    numbers_by_label(totals, pd.Index(regions.unique()), "region", "totals")
         except InputError as error:
             raise self.section.error(error) from None
 
-    def direct(self, source: Source, result: db.Estimates) -> db.Estimates | None:
-        """The direct estimates that a model of units is checked against, if they can be had."""
-        if isinstance(source, SampleSource) and isinstance(self.estimator, Model):
-            direct = self.estimator._baseline()
+    def run(self) -> None:
+        """Fit, benchmark, and add up to every level."""
+        try:
+            self._run()
+        except InputError as error:
+            raise self.section.error(error) from None
+        fitter, result = self.fitter, self.results[self.fitter.levels.fitted]
+        self.notes += self._cautions(result)
+        is_model = isinstance(fitter.estimator, Model)
+        if isinstance(fitter.source, SampleSource) and is_model:
             with suppress(InputError):
-                return source.fit(direct, {}, target=result.target, level=result.level)
-        return None
+                self.direct = fitter.direct(result)
+        # For a heading alone, no replicates are drawn and no model is fitted a second time.
+        plain = fitter.options["mse"] == "analytic" and not isinstance(fitter.estimator, db.Ratio)
+        if not fitter.levels.given and (plain or not fitter.by_design(result)):
+            with suppress(InputError):
+                self.national = self._widened(result, Level(()))
 
-    def cautions(self, result: db.Estimates) -> list[str]:
+    def _run(self) -> None:
+        fitter, fitted = self.fitter, self.fitter.levels.fitted
+        simulated = fitter.is_simulated and len(self.levels) > 1
+        found = fitter.simulated_levels(self.levels) if simulated else {fitted: fitter.fit()}
+        result = found[fitted]
+        if isinstance(result, eblup.BayesEstimates):
+            result = replace(result, table=result.table.assign(**self._posterior(result)))
+        if self.benchmark is not None:
+            result = self._benchmark(result, self.benchmark)
+        found[fitted] = result
+        for level in self.levels:
+            if level in found or not simulated:
+                self.results[level] = found.get(level) or self._widened(result, level)
+        if left := [
+            level.suffix.strip(".") or "area" for level in self.levels if level not in self.results
+        ]:
+            self.notes.append(
+                f"{self.name} is not given for {listing(left)}: its indicator is simulated only "
+                "for the levels that one column labels."
+            )
+
+    def _widened(self, result: db.Estimates, level: Level) -> db.Estimates:
+        fitter = self.fitter
+        summed = fitter.widened(result, level, self.benchmark["method"] if self.benchmark else "")
+        gaps = summed.table["estimate"].isna().any() and level.suffix != ".regions"
+        if not gaps or self.benchmark or not isinstance(fitter.estimator, _OWN_SAMPLE):
+            return summed
+        if fitter.levels.given:
+            self.notes.append(
+                f"{self.name} has no estimate in some areas, so the wider levels that hold them "
+                "were estimated from their own samples, and are no exact sums. A model fills in "
+                "every area."
+            )
+        return fitter.refitted(level)
+
+    @property
+    def _benchmarked(self) -> Level:
+        return Level(self.benchmark.names("regions") if self.benchmark else ())
+
+    def _named_totals(self) -> Any:
+        """The benchmark's figures, whose regions may go by their codes or by their names."""
+        assert self.benchmark is not None
+        totals, levels = self.benchmark["totals"], self.fitter.levels
+        if not isinstance(totals, dict) or self.benchmark["regions"] is None:
+            return totals
+        held = set(map(_text, levels.regions(self._benchmarked)))
+        names = levels.names.get(self.benchmark["regions"], {})
+        other = names | {name: code for code, name in names.items()}
+        return {key if key in held else other.get(key, key): n for key, n in totals.items()}
+
+    def _benchmark(self, result: db.Estimates, benchmark: Section) -> db.Estimates:
+        if result._additive and result.target == "mean" and result._sizes is None:
+            raise InputError(
+                "benchmarking means needs the areas' sizes, from a [population] or from size in "
+                "[areas]. A Ratio has none: make its parts estimates of their own, benchmark "
+                "those, and give their names as numerator and denominator."
+            )
+        totals, regions = self._named_totals(), self.fitter.regions(result, self._benchmarked)
+        if totals == "direct":
+            direct = self.fitter.direct(result, self._benchmarked).table.set_index("area")
+            if len(empty := direct.index[direct["estimate"].isna()]):
+                raise InputError(
+                    f"{listing(empty)} have no sample, and so no direct estimate to benchmark to. "
+                    "Choose wider regions."
+                )
+            totals = direct["estimate"].item() if regions is None else direct["estimate"]
+        return eblup.benchmark(result, totals, regions=regions, method=benchmark["method"])
+
+    def _cautions(self, result: db.Estimates) -> list[str]:
         """What a reader of the quality classes must know."""
         if BIAS_LEFT_OUT not in result.mse_method:
             return []
-        remedy = "mse = 'DesignMse', or a model's own MSE, counts the bias."
-        if isinstance(self.estimator, db.Ratio):
-            remedy = "With models for its parts, mse = 'analytic' counts the bias."
-        elif isinstance(self.estimator, Model):
-            remedy = "mse = 'analytic' counts the bias."
+        remedy = "mse='DesignMse', or a model's own MSE, counts the bias."
+        if isinstance(self.fitter.estimator, db.Ratio):
+            remedy = "With models for its parts, mse='analytic' counts the bias."
+        elif isinstance(self.fitter.estimator, Model):
+            remedy = "mse='analytic' counts the bias."
         return [
             f"The quality classes of {self.name} rest on a design variance, which leaves out its "
             f"bias, so they flatter it. {remedy}"
         ]
 
-    def _check_benchmark(self, result: db.Estimates) -> None:
-        if result._additive and result.target == "mean" and result._sizes is None:
-            raise InputError(
-                "benchmarking means needs the areas' sizes, from a [population] or from size in "
-                "[areas]. A Ratio has none: benchmark its numerator and denominator as totals."
-            )
-        if self.aggregate and result._by_design and self.options["mse"] is not None:
-            raise InputError(
-                "regions of a benchmarked result have no design variance. Give them an "
-                "[estimates.NAME] of their own, with aggregate and without benchmark."
-            )
-
     def _posterior(self, result: "eblup.BayesEstimates") -> dict[str, Any]:
         columns = {}
-        if self.exceeds is not None:
-            columns["exceedance"] = result.exceedance(self.exceeds).to_numpy()
-        if self.ranks:
+        if "exceeds" in self.section:
+            columns["exceedance"] = result.exceedance(self.section["exceeds"]).to_numpy()
+        if self.section["ranks"]:
             ranks = result.ranks(seed=self.seed)
             columns |= {"rank": ranks["rank"]} | {f"rank_{k}": ranks[k] for k in ("lower", "upper")}
         return columns
-
-    def _aggregated(self, result: db.Estimates, source: Source) -> db.Estimates:
-        mse = self.options["mse"]
-        by_design = getattr(mse, "by_design", not isinstance(result, eblup.ModelEstimates))
-        if (by_design or isinstance(self.estimator, db.Ratio)) and "benchmark" not in self.section:
-            return source.fit(db.Aggregated(self.estimator, self.aggregate), {}, **self.options)
-        model, column = self.estimator, self.aggregate
-        # A region's Gini coefficient is no mean of its areas'.
-        if isinstance(model, Model) and isinstance(source, SampleSource) and not result._additive:
-            return model._fit_regions(source.survey, source.population, str(column), **self.options)
-        return eblup.aggregate(result, source.regions(self.aggregate))

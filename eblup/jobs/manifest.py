@@ -38,7 +38,7 @@ def manifest_bytes(
     inputs: dict[str, dict[str, Any]],
     results: Mapping[str, Estimates],
     files: Mapping[str, bytes],
-    notes: list[str],
+    warnings: list[str],
 ) -> bytes:
     """The manifest as JSON."""
     packages = {"eblup": eblup.__version__, "python": platform.python_version()}
@@ -61,7 +61,7 @@ def manifest_bytes(
             name: {field: getattr(result, field) for field in described}
             for name, result in results.items()
         },
-        "warnings": [*notes, *(f"{name}: {w}" for name, r in results.items() for w in r.warnings)],
+        "warnings": warnings,
     }
     # TOML has infinities and dates, which strict JSON has not.
     plain = json.loads(json.dumps(record, default=str), parse_constant=str)

@@ -29,20 +29,13 @@ def build(
 
     `tables` reads the options that are files. `also` are keys that the caller has taken out.
     """
-    name = section.get("type", str)
-    if not (classes := _classes(kind, [name])):
-        classes = _classes(kind, [*db.__all__, *eblup.__all__])
-        raise section.error(
-            f"type = {name!r} is not one of {listing(sorted(classes), 40)}."
-            f"{suggestion(name, classes)}"
-        )
-    parameters = inspect.signature(classes[name]).parameters
-    section.allow("type", *(key for key in parameters if key not in _PYTHON_ONLY), *also)
-    uses = getattr(classes[name], "_uses", None)
+    chosen, parameters = _class(section, kind), options_of(section, kind)
+    section.allow("type", *parameters, *also)
+    uses = getattr(chosen, "_uses", None)
     from_map = _from_map(section, parameters, uses or {}, inputs)
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in section.values | from_map:
-            raise section.error(f"{name} needs {key!r}. Add it.")
+            raise section.error(f"{chosen.__name__} needs {key!r}. Add it.")
     inputs.use(section.pick(parameters), uses)
 
     def option(key: str, value: Any) -> Any:
@@ -56,12 +49,39 @@ def build(
             return tables(section.within(key, value))
         return value
 
-    options = {key: option(key, value) for key, value in section.pick(parameters).items()}
-    shared = {key: value for key, value in inputs.defaults.items() if key in parameters}
+    given = {key: option(key, value) for key, value in section.pick(parameters).items()}
+    taken = inspect.signature(chosen).parameters
+    shared = {key: value for key, value in inputs.defaults.items() if key in taken}
     try:
-        return classes[name](**shared | options | from_map)
+        return chosen(**shared | given | from_map)
     except (InputError, TypeError) as error:
         raise section.error(error) from None
+
+
+def options_of(section: Section, kind: type) -> dict[str, inspect.Parameter]:
+    """The options that a file can give to the class that a table's `type` names."""
+    return options(_class(section, kind))
+
+
+def options(chosen: type) -> dict[str, inspect.Parameter]:
+    """The options that a file can give to a class."""
+    parameters = inspect.signature(chosen).parameters
+    return {key: parameter for key, parameter in parameters.items() if key not in _PYTHON_ONLY}
+
+
+def types(kind: type) -> dict[str, type]:
+    """All the public classes of some kind that a file can name."""
+    return _classes(kind, sorted([*db.__all__, *eblup.__all__]))
+
+
+def _class(section: Section, kind: type) -> type:
+    name = section.get("type", str)
+    if found := _classes(kind, [name]):  # which imports no other model
+        return found[name]
+    known = types(kind)
+    raise section.error(
+        f"type = {name!r} is not one of {listing(sorted(known), 60)}.{suggestion(name, known)}"
+    )
 
 
 def _from_map(

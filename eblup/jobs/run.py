@@ -1,112 +1,158 @@
 """A production run: from a job file to a release."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import pandas as pd
+
 import design_based as db
 import eblup
-from design_based.errors import InputError, check_choice, check_count
-from design_based.inputs.table import column_names
-from eblup.files.release import MANIFEST, check_folder, write_release
+from design_based.errors import InputError, counted
+from eblup.files.release import MANIFEST, PUBLISH, strangers, write_release
 from eblup.files.results import result_bytes
-from eblup.files.tables import FORMATS, classified, parquet_bytes, spreadsheet_notes, workbook_bytes
+from eblup.files.tables import classified, parquet_bytes, spreadsheet_notes, workbook_bytes
 from eblup.files.writing import csv_bytes
-from eblup.jobs.atlas import Atlas
-from eblup.jobs.estimates import Source, Task
+from eblup.jobs.disclosure import subtraction_notes
+from eblup.jobs.estimates import Task
 from eblup.jobs.inputs import Inputs
+from eblup.jobs.job import Job
 from eblup.jobs.manifest import fingerprints, manifest_bytes
 from eblup.jobs.section import Section
-from eblup.jobs.sources import AreaSource, SampleSource
 from eblup.jobs.study import workers
-from eblup.report.page import render
+from eblup.jobs.topics import topics
+from eblup.jobs.wording import in_job_terms
+from eblup.report.page import Page, render
+from eblup.report.publication import publication
+from eblup.report.topic import Topic, View
 
-_KEYS = (
-    "title", "output", "formats", "seed", "workers", "target", "mse", "level",
-    "sample", "population", "calibration", "areas", "estimates", "quality", "map",
-)  # fmt: skip
+Say = Callable[[str], None]
 
 
 @dataclass(frozen=True)
 class Release:
-    """What a run wrote. `notes` are the warnings that belong to no one result."""
+    """What a run wrote. Of its `warnings`, the `notes` are those that belong to no one result."""
 
     folder: Path
     results: dict[str, db.Estimates]
     quality: eblup.Quality
     notes: list[str]
+    warnings: list[str]
 
 
-def run_job(path: Path) -> Release:
-    """Check the whole job, compute everything, and only then replace the release."""
-    job = Section.read(path).allow(*_KEYS)
-    folder, seed = path.parent / job.get("output", str, "release"), job.get("seed", int, 0)
-    check_count("seed", seed, 0)
-    formats, title = (
-        column_names(job.columns("formats", list(FORMATS))),
-        job.get("title", str, path.stem),
+def run_job(path: Path, say: Say = lambda line: None) -> Release:
+    """Check the whole job, compute everything, and only then replace the release.
+
+    `say` is given each line of progress, and before an error the warnings that may explain it.
+    """
+    section, inputs = Section.read(path), Inputs([path])
+    with _explained(inputs, say):
+        with workers(section) as executor:
+            job = Job(section, inputs, executor)
+            read = fingerprints(inputs.paths, path)
+            job.load()
+            for number, entry in enumerate([*job.tasks, *job.rates], start=1):
+                doing = _doing(entry) if isinstance(entry, Task) else "dividing its parts"
+                say(f"[{number}/{len(job.entries)}] {entry.name}: {doing}")
+                entry.run()
+        say("Writing the release")
+        files, release = _release(job)
+        if fingerprints(inputs.paths, path) != read:
+            raise InputError(
+                "An input changed while the job ran, so nothing was written. Run it again."
+            )
+        seed = job.section["seed"]
+        files[MANIFEST] = manifest_bytes(
+            section, seed, read, release.results, files, release.warnings
+        )
+        write_release(files, job.folder)
+    return release
+
+
+def check_job(path: Path, say: Say) -> None:
+    """Do all that a run does before its first fit, and match each estimator to the data."""
+    inputs = Inputs([path])
+    with _explained(inputs, say):
+        job = Job(Section.read(path), inputs)
+        job.load()
+        for task in job.tasks:
+            task.check()
+            say(f"{task.name}: {type(task.fitter.estimator).__name__} suits the data")
+    for note in dict.fromkeys([*inputs.notes, *(job.previous.notes if job.previous else ())]):
+        say(f"Warning: {in_job_terms(note)}")
+    extent = (
+        f"{counted(len(job.entries), 'estimate')} for {counted(len(job.source.areas()), 'area')}"
     )
-    for ending in formats:
-        check_choice("formats", ending, FORMATS)
-    quality = eblup.Quality(
-        **job.section("quality", {}).allow("release", "caution", "min_n").values
-    )
+    say(f"{path} is ready to run: {extent}, at {counted(len(job.levels.all), 'level')}.")
 
-    with workers(job) as executor:
-        inputs = Inputs([path], defaults={"seed": seed, "executor": executor})
-        atlas = inputs.atlas = Atlas(job.section("map")) if "map" in job else None
-        source, tasks = _source(job, inputs), _tasks(job, inputs)
-        inputs.paths += atlas.boundaries.paths if atlas else []
-        check_folder(folder, inputs.paths)
-        read = fingerprints(inputs.paths, path)
-        source.load()
-        results: dict[str, db.Estimates] = {}
-        direct, notes = {}, atlas.link(source.areas()) if atlas else []
-        for task in tasks:
-            results |= task.run(source)
-            notes += task.cautions(results[task.name])
-            if (baseline := task.direct(source, results[task.name])) is not None:
-                direct[task.name] = baseline
-    if "csv" in formats:
-        notes += [note for result in results.values() for note in spreadsheet_notes(result.table)]
-    notes = list(dict.fromkeys([*inputs.notes, *notes]))
 
-    tables = {
-        name: classified(r, quality, column_names(source.area)) for name, r in results.items()
-    }
+@contextmanager
+def _explained(inputs: Inputs, say: Say) -> Iterator[None]:
+    """Put an error in the job's terms, after the notes on reading, which may give its cause."""
+    try:
+        yield
+    except (InputError, eblup.ConvergenceError) as error:
+        for note in dict.fromkeys(inputs.notes):
+            say(f"Warning: {in_job_terms(note)}")
+        raise type(error)(in_job_terms(error)) from None
+
+
+def _doing(task: Task) -> str:
+    fitter = task.fitter
+    doing, mse = f"fitting {type(fitter.estimator).__name__}", fitter.options["mse"]
+    if not isinstance(mse, str | None):
+        doing += f", with its error by {type(mse).__name__}"
+    if fitter.is_simulated and mse is not None:
+        doing += (
+            ". This indicator is simulated over the whole population for each replicate, which "
+            'can take minutes. Fewer draws or replicates, or mse = "none", are quicker for a trial'
+        )
+    return doing
+
+
+def _release(job: Job) -> tuple[dict[str, bytes], Release]:
+    told = [(entry, topic) for entry in job.entries for topic in topics(job, entry)]
+    views = [(topic, view) for _, topic in told for view in topic.views]
+    results = {view.name: view.result for _, view in views}
+    tables = {view.name: _working_table(job, topic, view) for topic, view in views}
     files = {f"{name}.eblup": result_bytes(result) for name, result in results.items()}
     for ending, write in (("csv", csv_bytes), ("parquet", parquet_bytes)):
-        if ending in formats:
+        if ending in job.formats:
             files |= {f"{name}.{ending}": write(table) for name, table in tables.items()}
-    if "xlsx" in formats:
+    if "xlsx" in job.formats:
         files["estimates.xlsx"] = workbook_bytes(tables)
-    page = render(
-        results,
-        title=title,
-        quality=quality,
-        direct=direct,
-        geojson=atlas.boundaries if atlas else None,
-        geojson_key=atlas.key if atlas else None,
-        notes=tuple(notes),
-        raised=notes,
+
+    notes = [*job.inputs.notes, *(note for entry in job.entries for note in entry.notes)]
+    notes += job.previous.notes if job.previous else []
+    notes += [note for result in results.values() for note in spreadsheet_notes(result.table)]
+    atlas = job.atlas
+    page = Page(
+        job.title,
+        job.quality,
+        atlas.boundaries if atlas else None,
+        atlas.key if atlas else None,
+        job.section["period"] or "",
     )
-    files["report.html"] = page.encode()
-    if fingerprints(inputs.paths, path) != read:
-        raise InputError(
-            "An input changed while the job ran, so nothing was written. Run it again."
-        )
-    files[MANIFEST] = manifest_bytes(job, seed, read, results, files, notes)
-    write_release(files, folder)
-    return Release(folder, results, quality, notes)
+    if public := [topic for entry, topic in told if entry.section["publish"]]:
+        published = publication(public, page, notes)
+        files |= {f"{PUBLISH}/{name}": content for name, content in published.items()}
+    notes += [n for e in job.entries if e.section["publish"] for n in subtraction_notes(job, e)]
+    notes += strangers(job.folder)
+    notes = list(dict.fromkeys(map(in_job_terms, notes)))
+    warnings: list[str] = []
+    report = render([topic for _, topic in told], page, notes, warnings, in_job_terms)
+    files["report.html"] = report.encode()
+    return files, Release(job.folder, results, job.quality, notes, warnings)
 
 
-def _source(job: Section, inputs: Inputs) -> Source:
-    if ("sample" in job) == ("areas" in job):
-        raise job.error("give either a [sample] of units, or [areas] with direct estimates.")
-    return SampleSource(job, inputs) if "sample" in job else AreaSource(job, inputs)
-
-
-def _tasks(job: Section, inputs: Inputs) -> list[Task]:
-    named = job.section("estimates")
-    if len({name.casefold() for name in named.values}) < max(len(named.values), 1):
-        raise named.error("give one or more [estimates.NAME], with names that differ beyond case.")
-    return [Task(name, named.section(name), job, inputs) for name in named.values]
+def _working_table(job: Job, topic: Topic, view: View) -> pd.DataFrame:
+    """A result's whole table, with what the job's keys add: names, and the change."""
+    table = classified(view.result, job.quality, view.columns)
+    if job.levels.given or "names" in job.section:
+        for column in (column for column in view.columns if column in topic.names):
+            own = column if column in table else "area"
+            if own in table:
+                names = [topic.name_of(column, code) for code in table[own]]
+                table.insert(table.columns.get_loc(own) + 1, f"{column}_name", names)
+    return pd.concat([table, view.changes(job.quality)], axis=1)

@@ -1,12 +1,13 @@
 """Reading a TOML file strictly: a key that nothing asks for is an error."""
 
 import tomllib
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from design_based.errors import InputError, listing, suggestion
+from design_based.inputs.table import column_names
 
 FORMAT = 1
 _LARGEST = 2**20
@@ -18,7 +19,19 @@ _KINDS = {
     list: "a list",
     dict: "a table",
 }
-_REQUIRED: Any = object()
+REQUIRED: Any = object()
+
+
+class Key(NamedTuple):
+    """What a key may hold, its default, and what it means.
+
+    A `shared` one defaults to the job's key of the same name.
+    """
+
+    kinds: type | tuple[type, ...]
+    default: Any
+    help: str
+    shared: bool = False
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,7 @@ class Section:
     values: dict[str, Any]
     name: str
     path: Path
+    keys: Mapping[str, Key] = field(default_factory=dict)
 
     @classmethod
     def read(cls, path: Path) -> "Section":
@@ -56,6 +70,17 @@ class Section:
     def __contains__(self, key: str) -> bool:
         return key in self.values
 
+    def __getitem__(self, key: str) -> Any:
+        """The value of a declared key, or its default."""
+        return self.get(key, self.keys[key].kinds, self.keys[key].default)
+
+    def declared(self, keys: Mapping[str, Key]) -> "Section":
+        """The same table, checked against the keys that it may have."""
+        section = replace(self.allow(*keys), keys=keys)
+        for key in keys:
+            section[key]
+        return section
+
     def allow(self, *keys: str) -> "Section":
         """Refuse any other key."""
         for key in self.values:
@@ -65,30 +90,37 @@ class Section:
                 )
         return self
 
-    def get(self, key: str, kinds: type | tuple[type, ...], default: Any = _REQUIRED) -> Any:
+    def get(self, key: str, kinds: type | tuple[type, ...], default: Any = REQUIRED) -> Any:
         """A value of one of the given kinds. Without a default it must be there."""
         if key not in self.values:
-            if default is _REQUIRED:
-                raise self.error(f"{key!r} is missing. Add it.")
+            if default is REQUIRED:
+                raise self.error(f"{key!r} is missing. Add it.{self._help(key)}")
             return default
         value, kinds = self.values[key], kinds if isinstance(kinds, tuple) else (kinds,)
         if type(value) not in kinds and not (type(value) is int and float in kinds):
             wanted = " or ".join(_KINDS[kind] for kind in kinds)
-            raise self.error(f"{key} must be {wanted}, not {value!r}.")
+            raise self.error(f"{key} must be {wanted}, not {value!r}.{self._help(key)}")
         return value
 
-    def columns(self, key: str, default: Any = _REQUIRED) -> Any:
+    def _help(self, key: str) -> str:
+        return f" {self.keys[key].help}" if key in self.keys else ""
+
+    def columns(self, key: str, default: Any = REQUIRED) -> Any:
         """The name of a column, or a list of names."""
         value = self.get(key, (str, list), default)
         if isinstance(value, list) and not (value and all(isinstance(v, str) for v in value)):
             raise self.error(f"{key} must name one or more columns, not {value!r}.")
         return value
 
+    def names(self, key: str) -> tuple[str, ...]:
+        """The names that a declared key lists, which may be one or none."""
+        return column_names(self.columns(key, self.keys[key].default))
+
     def pick(self, keys: Iterable[str]) -> dict[str, Any]:
         """Those of the keys that are there, with their values."""
         return {key: self.values[key] for key in keys if key in self.values}
 
-    def section(self, key: str, default: Any = _REQUIRED) -> "Section":
+    def section(self, key: str, default: Any = REQUIRED) -> "Section":
         """A table within this one."""
         return self.within(key, self.get(key, dict, default))
 

@@ -9,14 +9,13 @@ from typing import Any
 
 import design_based as db
 from design_based.errors import check_count
-from design_based.inputs.table import column_names
 from design_based.simulation.designs import Design
-from eblup.jobs.inputs import FILE_KEYS, Inputs
+from eblup.jobs import keys
+from eblup.jobs.inputs import Inputs
 from eblup.jobs.objects import build, error_method, without
 from eblup.jobs.section import Section
 
 _OPTIONS = ("replicates", "seed", "target", "level", "baseline", "lonely_psu")
-CALIBRATION_KEYS = ("formula", "method", "bounds", "passes")
 
 
 def run_study(path: Path) -> tuple[db.Study, Inputs]:
@@ -24,11 +23,11 @@ def run_study(path: Path) -> tuple[db.Study, Inputs]:
     job = Section.read(path).allow(
         "census", "population", "design", "calibration", "estimators", "mse", "workers", *_OPTIONS
     )
-    inputs, census = Inputs([path]), job.section("census").allow(*FILE_KEYS, "area")
+    inputs, census = Inputs([path]), job.section("census").allow(*keys.READING, "area")
     area = census.columns("area")
     inputs.use({"area": area})
     design = build(job.section("design"), Design, inputs)
-    steps = [step.allow(*CALIBRATION_KEYS).values for step in job.sections("calibration")]
+    steps = [step.declared(keys.CALIBRATING).values for step in job.sections("calibration")]
     for step in steps:
         inputs.use(step)
 
@@ -38,7 +37,7 @@ def run_study(path: Path) -> tuple[db.Study, Inputs]:
         section = named.section(name)
         estimator = build(without(section, "mse"), db.Estimator, inputs)
         estimators[name] = (estimator, _methods(section, inputs, shared))
-    file = inputs.open(census, column_names(area)[0])
+    file = inputs.open(census, area)
     population = inputs.population(job.section("population"), area) if "population" in job else None
     with workers(job) as executor:
         result = db.study(
@@ -57,7 +56,7 @@ def run_study(path: Path) -> tuple[db.Study, Inputs]:
 @contextmanager
 def workers(job: Section) -> Iterator[Executor | None]:
     """A pool of the processes that `workers` asks for, or None for one."""
-    count = job.get("workers", int, 1)
+    count = job.get("workers", int, keys.JOB["workers"].default)
     check_count("workers", count, 1)
     if count == 1:
         yield None

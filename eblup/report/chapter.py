@@ -1,4 +1,4 @@
-"""All that the page says about one result."""
+"""What the report tells the methodologist about one topic."""
 
 import re
 from dataclasses import dataclass, field
@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from design_based.errors import InputError, counted
-from design_based.estimates import Estimates, row_labels
+from design_based.estimates import Estimates
 from eblup.assessment.against_direct import paired
 from eblup.assessment.diagnostics import diagnose
 from eblup.assessment.panels import areas_and_periods
 from eblup.assessment.quality import Quality
 from eblup.report import text
-from eblup.report.charts import Chart, direct_charts, embed, intervals_chart
+from eblup.report.charts import Chart, direct_charts, embed
 from eblup.report.choropleth import Choropleth
+from eblup.report.topic import Topic, View
 from eblup.report.trends import trend_charts
 
 CLASSES = ("release", "caution", "suppress")
@@ -34,19 +35,13 @@ class Detail(NamedTuple):
 
 @dataclass
 class Chapter:
-    """One result. `table` is its own, with `quality`, `direct` and `direct_cv`.
+    """The checks of one `result`. `tables` are the working ones of all the topic's views."""
 
-    Its `area` labels the row and its `name` the area. A panel's has `period` as text, and `step`.
-    """
-
-    name: str
     result: Estimates
-    table: pd.DataFrame
+    tables: list[pd.DataFrame]
     extent: str
     counts: dict[str, int]
     sentences: list[str]
-    columns: list[str]
-    rows: list[tuple[Any, ...]]
     charts: list[Chart]
     checks: list[dict[str, Any]]
     details: list[Detail]
@@ -54,78 +49,57 @@ class Chapter:
     omissions: list[str]
     warnings: list[str]
     maps: list[Choropleth] = field(default_factory=list)
-    map_remark: str = ""
 
 
-def chapter(name: str, result: Estimates, direct: Estimates | None, quality: Quality) -> Chapter:
-    """Describe, draw and check a result."""
-    found = diagnose(result, direct)
-    table = _with_direct(result, direct).assign(
-        quality=quality.classify(result.table, result.level)
-    )
-    table, unordered = _with_periods(table, result)
-    if "reading" in table:
-        flags = (table["reading"] + "," + table["flag"]).str.rstrip(",")
-        table = table.assign(cv=table["larger_cv"], flag=flags)
-    level = f"{100 * result.level:.4g}%"
-    tables = dict(found.tables)
+def chapter(topic: Topic, quality: Quality) -> Chapter:
+    """Describe, draw and check the result that a topic was made from."""
+    result, found = topic.checked.result, diagnose(topic.checked.result, topic.direct)
+    working = {view: _working(topic, view, quality) for view in topic.views}
+    table, tables = working[topic.checked], dict(found.tables)
     if hasattr(result, "coefficients"):
         tables["Coefficients"] = result.coefficients.rename_axis("term")
     if components := getattr(result, "variance_components", None):
         tables["Variance components"] = pd.DataFrame(components.items(), columns=["term", "value"])
     checks = found.tests.sort_values("concern", ascending=False, kind="stable").to_dict("records")
     concerns = [f"{check['test']}: {check['reading']}" for check in checks if check["concern"]]
-    figures = _figures(table, level)
+    level = f"{100 * result.level:.4g}%"
+    trends = trend_charts(table, result.target, level) if "step" in table else []
+    warned = [message for view in topic.views for message in view.result.warnings]
     return Chapter(
-        name=name,
         result=result,
-        table=table,
+        tables=list(working.values()),
         extent=_extent(table, result),
         counts={kind: int((table["quality"] == kind).sum()) for kind in CLASSES},
         sentences=_sentences(table, result),
-        columns=list(figures),
-        rows=list(
-            zip(
-                map(text.label, table["area"]),
-                table["quality"],
-                zip(*figures.values(), strict=True),
-                [flags.replace("_", " ").replace(",", ", ") for flags in table["flag"]],
-                strict=True,
-            )
-        ),
-        charts=_charts(table, result.target, level) + direct_charts(table, quality),
+        charts=trends + direct_charts(table, quality),
         checks=checks,
         details=[_detail(title, frame) for title, frame in tables.items()],
         figures=[embed(figure, title) for title, figure in found.figures().items()],
         # Advice on the arguments of `diagnose` is of no use to a reader of the page.
         omissions=[note for note in found.notes if not re.search(r", pass \w+=", note)],
-        warnings=[*result.warnings, *concerns, *unordered],
+        warnings=[*warned, *concerns, *_unordered(result)],
     )
 
 
-def _with_direct(result: Estimates, direct: Estimates | None) -> pd.DataFrame:
-    table, pairs = result.table.assign(area=row_labels(result.table)), paired(result, direct, None)
+def _working(topic: Topic, view: View, quality: Quality) -> pd.DataFrame:
+    table = topic.working(view, quality).assign(direct=np.nan, direct_cv=np.nan)
+    if "reading" in table:
+        table = table.assign(cv=table["larger_cv"])
+    pairs = paired(view.result, topic.direct, None) if view is topic.checked else None
     if pairs is None:
-        return table.assign(direct=np.nan, direct_cv=np.nan)
+        return table
     cv = np.sqrt(pairs["variance"]) / pairs["direct"].abs().replace(0, np.nan)
     return table.assign(direct=pairs["direct"], direct_cv=cv)
 
 
-def _with_periods(table: pd.DataFrame, result: Estimates) -> tuple[pd.DataFrame, list[str]]:
-    names, periods = areas_and_periods(result)
-    table, notes = table.assign(name=names), list[str]()
-    if result._rows == "pairs":
-        pairs = zip(table["area"], table["reference"], strict=True)
-        return table.assign(area=[" less ".join(map(text.label, pair)) for pair in pairs]), notes
-    if periods is None:
-        return table, notes
+def _unordered(result: Estimates) -> list[str]:
+    periods = None if result._rows == "pairs" else areas_and_periods(result)[1]
     try:
-        places = periods.places()
+        if periods is not None:
+            periods.places()
     except InputError as error:
-        places = np.arange(len(periods.levels))
-        notes = [f"The periods are drawn in the order of their labels. {error}"]
-    shown = np.array([text.label(period) for period in periods.levels])
-    return table.assign(period=shown[periods.codes], step=places[periods.codes]), notes
+        return [f"The periods are drawn in the order of their labels. {error}"]
+    return []
 
 
 def _extent(table: pd.DataFrame, result: Estimates) -> str:
@@ -135,48 +109,8 @@ def _extent(table: pd.DataFrame, result: Estimates) -> str:
     return f"{areas} in {counted(table['step'].nunique(), 'period')}" if "step" in table else areas
 
 
-def _charts(table: pd.DataFrame, target: str, level: str) -> list[Chart]:
-    if "step" not in table:
-        return intervals_chart(table, target, level)
-    last = table[table["step"] == table["step"].max()]
-    when = f", period {last['period'].iloc[0]}"
-    ranked = intervals_chart(last.assign(area=last["name"]), target, level, when)
-    return trend_charts(table, target, level) + ranked
-
-
-def _figures(table: pd.DataFrame, level: str) -> dict[str, list[str]]:
-    """The table's numeric columns as text, by heading, without those that are empty."""
-    number = text.rounding(table)
-    columns = {
-        "n": ("Sample", text.count),
-        "estimate": ("Estimate", number),
-        "lower": (f"Lower {level}", number),
-        "upper": (f"Upper {level}", number),
-        "se": ("Std. error", number),
-        "cv": ("CV", text.percent),
-        "direct": ("Direct", number),
-        "direct_cv": ("Direct CV", text.percent),
-    }
-    return {
-        heading: list(map(show, table[column].astype(float)))
-        for column, (heading, show) in columns.items()
-        if column == "estimate" or table[column].notna().any()
-    }
-
-
 def _sentences(table: pd.DataFrame, result: Estimates) -> list[str]:
-    number, said = text.rounding(table), []
-    noun = "area" if result._rows in ("areas", "regions") else "row"
-    usable = table[table["quality"] != "suppress"].sort_values("estimate", kind="stable")
-    if usable.empty:
-        said.append("No estimate is fit to publish.")
-    elif len(usable) > 1:
-        low, high = (
-            f"{number(row['estimate'])} in {_place(row['area'])}"
-            for row in usable.iloc[[0, -1]].to_dict("records")
-        )
-        which = "estimates" if len(usable) == len(table) else "estimates that are not suppressed"
-        said.append(f"The {which} run from {low} to {high}.")
+    noun, said = "area" if result._rows in ("areas", "regions") else "row", []
     both = table.dropna(subset=["cv", "direct_cv"])
     if len(both):
         where = "" if len(both) == len(table) else f" in the {counted(len(both), noun)} with both"
@@ -198,11 +132,6 @@ def _sentences(table: pd.DataFrame, result: Estimates) -> list[str]:
     if not result.counts_bias and table["cv"].notna().any():
         said.append("The CVs and intervals count sampling variance, but no bias.")
     return said
-
-
-def _place(area: object) -> str:
-    name = text.label(area)
-    return f"area {name}" if name[:1].isdigit() or len(name) < 3 else name
 
 
 def _detail(title: str, frame: pd.DataFrame) -> Detail:

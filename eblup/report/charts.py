@@ -15,9 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from eblup.assessment.quality import Quality
-from eblup.report.text import label, printable
+from eblup.report.text import printable
 
-_MOST_NAMES = 40
 _LONGEST_NAME = 28
 _MOST_VECTOR_POINTS = 300
 GREY = "#8a94a0"
@@ -73,30 +72,6 @@ def embed(figure: Figure, title: str, caption: str = "") -> Chart:
     return Chart(
         title, caption, f"data:image/svg+xml;base64,{encoded}", figure.get_figwidth() > 7.5
     )
-
-
-def intervals_chart(table: pd.DataFrame, target: str, level: str, when: str = "") -> list[Chart]:
-    """Estimates with their intervals, ranked. Nothing if there is no estimate."""
-    table = table[np.isfinite(table["estimate"])].sort_values("estimate", kind="stable")
-    if table.empty:
-        return []
-    table = table.assign(rank=np.arange(1, len(table) + 1))
-    named = len(table) <= _MOST_NAMES
-    ax = new_axes(9.6, 4)
-    for name, (_, colour, _) in CLASSES.items():
-        rows = table[table["quality"] == name]
-        width = 1.6 if named else float(np.clip(300 / len(table), 0.3, 1.2))
-        ax.vlines(rows["rank"], rows["lower"], rows["upper"], colour, alpha=0.4, linewidth=width)
-    _points(ax, table, "rank", "estimate")
-    if named:
-        names = [shorten(label(area)) for area in table["area"]]
-        slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-        slant = slant if max(map(len, names)) * len(names) > 100 else {}
-        ax.set_xticks(table["rank"], names, parse_math=False, **slant)
-    ax.set(xlabel="Areas, from the lowest estimate to the highest", ylabel=f"Area {target}")
-    ax.grid(False, axis="x")
-    caption = f"Each line is a {level} interval. Where lines overlap, the ranking is uncertain."
-    return [_finish(ax, f"Estimates with intervals{when}", caption)]
 
 
 def direct_charts(table: pd.DataFrame, quality: Quality) -> list[Chart]:

@@ -1,7 +1,7 @@
 """Maps of a result: a colour for each shape, and the legend that explains it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,7 +19,6 @@ from eblup.report.text import label, percent
 _BLUES = ("#dcebf5", "#a6cbe3", "#62a0cb", "#2c6fa8", "#123f6d")
 _AMBERS = ("#fdf3d7", "#f8d488", "#e8963c", "#b5501c")
 _SUPPRESSED, _MISSING, _UNLISTED = "url(#hatch)", "url(#dots)", "#ffffff"
-MOST_PERIODS = 12
 
 
 class Swatch(NamedTuple):
@@ -28,6 +27,7 @@ class Swatch(NamedTuple):
     fill: str
     text: str
     hatched: bool = False
+    more: str = ""
 
 
 @dataclass(frozen=True)
@@ -40,93 +40,75 @@ class Choropleth:
     legend: list[Swatch]
 
 
-def choropleths(
-    table: pd.DataFrame,
-    number: Callable[[float], str],
-    quality: Quality,
-    boundaries: Boundaries,
-    key: Key,
-    scale: Array | None = None,
-) -> tuple[list[Choropleth], list[str]]:
-    """The maps of estimate and CV for a table with a `quality` column, and what did not match.
+class Drawing:
+    """The rows of a table, with `area`, `label`, `quality` and `lacking`, matched to shapes."""
 
-    The colours are cut to suit the values of `scale`, or else those that are shown.
-    """
-    areas = pd.Index(table["area"], tupleize_cols=False)
-    rows, names = areas_of_shapes(boundaries, areas, key), shape_labels(boundaries, key)
-    estimate, cv = table["estimate"].to_numpy(float), table["cv"].to_numpy(float)
-    suppressed = (table["quality"] == "suppress").to_numpy()
-    drawn = np.isin(np.arange(len(table)), rows)
+    def __init__(self, table: pd.DataFrame, boundaries: Boundaries, key: Key) -> None:
+        self._table, self._areas = table, pd.Index(table["area"], tupleize_cols=False)
+        self._rows = areas_of_shapes(boundaries, self._areas, key)
+        self._names = shape_labels(boundaries, key)
+        self._drawn = np.isin(np.arange(len(table)), self._rows)
+        self._hidden = (table["quality"] == "suppress").to_numpy()
 
-    def choropleth(title: str, caption: str, areas: list[Swatch], key: list[Swatch]) -> Choropleth:
+    def shown(self) -> Array:
+        """The estimates that the map shows."""
+        return self._table["estimate"].to_numpy(float)[self._drawn & ~self._hidden]
+
+    def of_estimates(self, number: Callable[[float], str], title: str, scale: Array) -> Choropleth:
+        """With colours cut to suit the values of `scale`. The column `more` has further words."""
+        edges, colours, legend = _quantile_classes(scale, number)
+        areas, columns = [], self._table[["label", "estimate", "lacking", "more"]]
+        for (name, value, lacking, more), hidden in zip(
+            columns.to_numpy(), self._hidden, strict=True
+        ):
+            if lacking:
+                areas.append(Swatch(_MISSING, f"{name}: no estimate"))
+            elif hidden:
+                areas.append(Swatch(_SUPPRESSED, f"{name}: suppressed"))
+            else:
+                # An area with no shape may lie beyond the scale.
+                colour = colours[min(edges.searchsorted(value), len(edges) - 1)] if colours else ""
+                areas.append(Swatch(colour, f"{name}: {number(value)}", more=more))
+        return self._map(title, "Darker is higher.", "estimate", areas, legend)
+
+    def of_cv(self, quality: Quality, title: str) -> Choropleth:
+        """With colours cut at the limits of the classes."""
+        limits, shades, legend = _cv_classes(quality)
+        areas = [
+            Swatch(_MISSING, f"{name}: no CV")
+            if np.isnan(cv)
+            else Swatch(shades[limits.searchsorted(cv)], f"{name}: {percent(cv)}", bool(hidden))
+            for name, cv, hidden in zip(
+                self._table["label"], self._table["cv"], self._hidden, strict=True
+            )
+        ]
+        return self._map(title, "Darker areas are less precise.", "CV", areas, legend)
+
+    def notes(self) -> list[str]:
+        """Warnings about the areas and the shapes that did not match."""
+        notes = []
+        if len(absent := self._areas[~self._drawn]):
+            notes.append(
+                f"The map has no shape for {counted(len(absent), 'area')}: {listing(absent)}."
+            )
+        if spare := [name for row, name in zip(self._rows, self._names, strict=True) if row < 0]:
+            notes.append(
+                f"No area matches {counted(len(spare), 'shape')} of the map: {listing(spare)}."
+            )
+        return notes
+
+    def _map(
+        self, title: str, caption: str, what: str, areas: list[Swatch], legend: list[Swatch]
+    ) -> Choropleth:
         shapes = [
             areas[row] if row >= 0 else Swatch(_UNLISTED, f"{label(name)}: not in the results")
-            for row, name in zip(rows, names, strict=True)
+            for row, name in zip(self._rows, self._names, strict=True)
         ]
         fills = {shape.fill for shape in shapes}
         if _SUPPRESSED in fills or any(shape.hatched for shape in shapes):
-            key = [*key, Swatch(_SUPPRESSED, "Suppressed")]
-        others = [Swatch(_MISSING, f"No {title}"), Swatch(_UNLISTED, "Not in the results")]
-        legend = key + [swatch for swatch in others if swatch.fill in fills]
-        return Choropleth(title, caption, shapes, legend)
-
-    scale = estimate[drawn & ~suppressed] if scale is None else scale
-    edges, colours, levels = _quantile_classes(scale, number)
-    limits, shades, bands = _cv_classes(quality)
-    by_estimate, by_cv = [], []
-    for name, value, error, hidden in zip(map(label, areas), estimate, cv, suppressed, strict=True):
-        if np.isnan(value):
-            by_estimate.append(Swatch(_MISSING, f"{name}: no estimate"))
-        elif hidden:
-            by_estimate.append(Swatch(_SUPPRESSED, f"{name}: suppressed"))
-        else:
-            by_estimate.append(
-                Swatch(colours[edges.searchsorted(value)], f"{name}: {number(value)}")
-            )
-        if np.isnan(error):
-            by_cv.append(Swatch(_MISSING, f"{name}: no CV"))
-        else:
-            shade = shades[limits.searchsorted(error)]
-            by_cv.append(Swatch(shade, f"{name}: {percent(error)}", bool(hidden)))
-    maps = [
-        choropleth(
-            "estimate",
-            "Darker is higher. Colours share the areas about equally.",
-            by_estimate,
-            levels,
-        ),
-        choropleth("CV", "Darker areas are less precise.", by_cv, bands),
-    ]
-
-    notes = []
-    if not drawn.all():
-        absent = areas[~drawn]
-        notes.append(f"The map has no shape for {counted(len(absent), 'area')}: {listing(absent)}.")
-    if spare := [name for row, name in zip(rows, names, strict=True) if row < 0]:
-        notes.append(
-            f"No area matches {counted(len(spare), 'shape')} of the map: {listing(spare)}."
-        )
-    return maps, notes
-
-
-def period_maps(
-    table: pd.DataFrame,
-    number: Callable[[float], str],
-    quality: Quality,
-    boundaries: Boundaries,
-    key: Key,
-) -> tuple[list[Choropleth], list[str]]:
-    """A panel's estimates in each of its last periods, on one scale, and the last period's CV."""
-    table = table.assign(area=table["name"])
-    notes = choropleths(table.drop_duplicates("area"), number, quality, boundaries, key)[1]
-    table = table[table["step"].isin(np.unique(table["step"])[-MOST_PERIODS:])]
-    scale = table["estimate"][table["quality"] != "suppress"].to_numpy(float)
-    caption, maps = "Darker is higher, on one scale for all periods.", []
-    for _, rows in table.groupby("step"):
-        (level, cv), _ = choropleths(rows, number, quality, boundaries, key, scale)
-        when = f", period {rows['period'].iloc[0]}"
-        maps.append(replace(level, title=level.title + when, caption=caption))
-    return [*maps, replace(cv, title=cv.title + when)], notes
+            legend = [*legend, Swatch(_SUPPRESSED, "Suppressed")]
+        others = [Swatch(_MISSING, f"No {what}"), Swatch(_UNLISTED, "Not in the results")]
+        return Choropleth(title, caption, shapes, legend + [s for s in others if s.fill in fills])
 
 
 def _quantile_classes(

@@ -1,6 +1,7 @@
 """Which shape of a map belongs to which area."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from itertools import product
 from typing import Any
 
@@ -43,6 +44,36 @@ def find_key(boundaries: Boundaries, areas: pd.Index, given: str | Sequence[str]
                 f"areas' labels, and give different maps. Name the right one with {_OPTION}."
             )
     return find_key(boundaries, areas, best)
+
+
+def placement(
+    boundaries: Boundaries, labels: pd.Index, given: str | Sequence[str] | None
+) -> tuple[Key, slice | int]:
+    """The map's key, and the part of a label that it gives: of county by sex, the county."""
+    try:
+        return find_key(boundaries, labels, given), slice(None)
+    except InputError as error:
+        width = len(labels[0]) if isinstance(labels[0], tuple) else 0
+        parts = [*(slice(end) for end in range(width - 1, 1, -1)), *range(width)]
+        # The part with the most places comes first, or the sexes 1 and 2 could pass for counties.
+        places = [(split_labels(labels, part)[0].unique(), part) for part in parts]
+        for areas, part in sorted(places, key=lambda pair: -len(pair[0])):
+            with suppress(InputError):
+                key = find_key(boundaries, areas, given)
+                if 2 * np.mean(areas_of_shapes(boundaries, areas, key) >= 0) >= 1:
+                    return key, part
+        raise error from None
+
+
+def split_labels(labels: Iterable[Any], part: slice | int) -> tuple[pd.Index, pd.Index | None]:
+    """The part of each label that the map gives, and the rest of it if there is any."""
+    labels = list(labels)
+    if part == slice(None):
+        return pd.Index(labels, tupleize_cols=False), None
+    rest = np.delete(np.arange(len(labels[0])), part)
+    groups = [tuple(label[i] for i in rest) for label in labels]
+    places = [label[part] for label in labels]
+    return pd.Index(places, tupleize_cols=False), pd.Index(groups, tupleize_cols=False)
 
 
 def find_region_key(boundaries: Boundaries, regions: pd.Index, area_key: Key) -> Key | None:

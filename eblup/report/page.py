@@ -1,30 +1,52 @@
-"""The report as one HTML page."""
+"""The report for the office, and the page for the public: each one HTML file."""
 
 import base64
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import pandas as pd
 
 import eblup
-from design_based.errors import InputError, listing
+from design_based.errors import EstimationWarning, InputError, filtered, listing
 from design_based.estimates import Estimates
+from eblup.assessment.aggregation import aggregate
 from eblup.assessment.quality import Quality
 from eblup.files.boundaries import as_boundaries
 from eblup.files.geojson import Boundaries
 from eblup.files.writing import check_destination, write_atomically
 from eblup.report import text
-from eblup.report.chapter import Chapter, chapter
+from eblup.report.chapter import chapter
 from eblup.report.charts import house_style
-from eblup.report.choropleth import MOST_PERIODS, choropleths, period_maps
-from eblup.report.matching import find_key, find_region_key
-from eblup.report.outlines import outlines
+from eblup.report.front import Front, front
+from eblup.report.listing import listing as table_of
+from eblup.report.maps import add_maps
+from eblup.report.outlines import Outlines, outlines
+from eblup.report.topic import Style, Topic, View
+from eblup.report.weighing import TRIVIAL, weight
 
 _TITLE = "Small area estimates"
+
+
+@dataclass(frozen=True, eq=False)
+class Page:
+    """What all the topics of a page share. `key` names the boundaries' property of labels."""
+
+    title: str
+    quality: Quality
+    boundaries: Boundaries | None = None
+    key: str | Sequence[str] | None = None
+    period: str = ""
+
+    @cached_property
+    def outlines(self) -> Outlines | None:
+        """The boundaries as drawn."""
+        return None if self.boundaries is None else outlines(self.boundaries)
 
 
 def write_report(
@@ -38,10 +60,10 @@ def write_report(
     geojson_key: str | Sequence[str] | None = None,
     geojson_layer: str | None = None,
 ) -> None:
-    """Write one HTML page that opens offline: summary, maps, table, charts and diagnostics.
+    """Write one HTML page that opens offline: headlines, maps, tables and then diagnostics.
 
-    The file is replaced whole or not at all. Suppressed estimates are marked, and keep their
-    numbers in the table and the charts.
+    The file is replaced whole or not at all. It is for checking: suppressed estimates are
+    marked, and keep their numbers in the table. A job also writes a page that may be published.
 
     Parameters
     ----------
@@ -87,105 +109,104 @@ def write_report(
         raise InputError("geojson_key names a property of the map, so pass geojson too.")
     boundaries = None if geojson is None else as_boundaries(geojson, geojson_layer)
     check_destination(Path(path), boundaries.paths if boundaries else [])
-    page = render(
-        results,
-        title=title,
-        quality=quality or Quality(),
-        direct=baselines,
-        geojson=boundaries,
-        geojson_key=geojson_key,
-    )
-    write_atomically(page.encode(), Path(path))
+    topics = [_topic(name, one, baselines.get(name)) for name, one in results.items()]
+    page = Page(title, quality or Quality(), boundaries, geojson_key)
+    write_atomically(render(topics, page).encode(), Path(path))
 
 
 def render(
-    results: Mapping[str, Estimates],
-    *,
-    title: str,
-    quality: Quality,
-    direct: Mapping[str, Estimates],
-    geojson: Any = None,
-    geojson_key: str | Sequence[str] | None = None,
+    topics: list[Topic],
+    page: Page,
     notes: Iterable[str] = (),
     raised: list[str] | None = None,
+    reword: Callable[[str], str] = str,
 ) -> str:
-    """The page. The same input gives the same text.
+    """The report. The same input gives the same text.
 
-    `notes` are warnings of no one result. `raised` gains those of the diagnostics and the maps.
+    `notes` are warnings of no one topic. `raised` gains all the warnings, the weightiest first.
     """
-    boundaries = None if geojson is None else as_boundaries(geojson)
+    fronts = [front(topic, page.quality) for topic in topics]
     with house_style():
-        chapters = [
-            chapter(text.label(name), result, direct.get(name), quality)
-            for name, result in results.items()
-        ]
-    if boundaries is not None:
-        _add_maps(chapters, quality, boundaries, geojson_key)
-        notes = [*notes, *boundaries.notes]
+        chapters = [chapter(topic, page.quality) for topic in topics]
+    if page.boundaries is not None:
+        add_maps(fronts, chapters, page.quality, page.boundaries, page.key)
+        notes = [*notes, *page.boundaries.notes]
+
+    # A warning that several topics share is given once.
+    found: dict[str, list[str]] = {note: [] for note in notes}
+    for topic, part in zip(topics, chapters, strict=True):
+        for message in dict.fromkeys(part.warnings):
+            found.setdefault(message, []).append(text.label(topic.name))
+    warnings = [(weight(m), found[m], reword(m)) for m in sorted(found, key=weight)]
     if raised is not None:
-        raised += [] if boundaries is None else boundaries.notes
-        for part in chapters:
-            raised += [f"{part.name}: {w}" for w in part.warnings if w not in part.result.warnings]
+        raised += [f"{', '.join(names)}: {m}" if names else m for _, names, m in warnings]
+    return _html(
+        fronts,
+        page,
+        chapters=chapters,
+        listings=[table_of(t, c.tables, True) for t, c in zip(topics, chapters, strict=True)],
+        warnings=[warning for warning in warnings if warning[0] != TRIVIAL],
+        trivia=[warning for warning in warnings if warning[0] == TRIVIAL],
+        reword=reword,
+    )
 
-    # A warning that several results share is given once.
-    warnings: dict[str, list[str]] = {note: [] for note in notes}
-    for part in chapters:
-        for message in part.warnings:
-            warnings.setdefault(message, []).extend([part.name] * (len(chapters) > 1))
 
+def render_public(topics: list[Topic], page: Page) -> str:
+    """The page that may be published. It is given no working table, check or warning."""
+    fronts = [front(topic, page.quality) for topic in topics]
+    if page.boundaries is not None:
+        add_maps(fronts, None, page.quality, page.boundaries, page.key)
+    listings = [table_of(part.topic, part.tables, False) for part in fronts]
+    return _html(fronts, page, chapters=None, listings=listings)
+
+
+def terms(quality: Quality) -> dict[str, str]:
+    """What a reader of published figures must know, by heading."""
+    release, caution = (f"{100 * limit:g}%" for limit in (quality.release, quality.caution))
+    few = f", or it rests on a sample of fewer than {quality.min_n:,}" if quality.min_n > 1 else ""
+    return {
+        "Interval": "The figures are estimates from a sample. The true value probably lies between "
+        "the lower and the upper limit. Where two areas’ intervals overlap much, their order is "
+        "uncertain.",
+        "Release": f"Reliable enough for most uses: the standard error is at most {release} of "
+        "the figure.",
+        "Caution": f"Use it with care: the standard error is up to {caution} of the figure, or "
+        "may be understated.",
+        "Suppress": f"Not published, since the figure is too uncertain{few}.",
+        "Rounding": "Each figure is rounded on its own, so parts may not add up exactly.",
+    }
+
+
+def _html(fronts: list[Front], page: Page, **parts: Any) -> str:
     script = _asset("report.js")
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FunctionLoader(_asset),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    environment.filters |= {"cell": text.cell, "count": text.count, "pvalue": text.pvalue}
-    page = environment.from_string(_asset("report.html.j2")).render(
-        title=title,
+    environment.filters |= {
+        name: getattr(text, name) for name in ("capital", "cell", "count", "pvalue")
+    }
+    html = environment.get_template("report.html.j2").render(
+        page=page,
+        fronts=fronts,
+        terms=terms(page.quality),
         version=eblup.__version__,
-        quality=quality,
-        warnings=warnings,
-        chapters=chapters,
-        outlines=None if boundaries is None else outlines(boundaries),
         style=_asset("report.css"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        **parts,
     )
-    return text.printable(page)
+    return text.printable(html)
 
 
-def _add_maps(
-    chapters: list[Chapter],
-    quality: Quality,
-    boundaries: Boundaries,
-    given: str | Sequence[str] | None,
-) -> None:
-    def areas(part: Chapter) -> pd.Index:
-        return pd.Index(part.table["name"], tupleize_cols=False).unique()
-
-    def aggregated(part: Chapter) -> bool:
-        panel = part.result._rows == "periods"  # whose regions have no column of periods
-        return part.result._rows == "regions" or (panel and "time" not in part.result.table)
-
-    for part in chapters:
-        if part.result._rows == "pairs":
-            part.map_remark = "There is no map, since the rows are pairs of areas."
-    chapters = [part for part in chapters if not part.map_remark]
-    if not chapters:
-        return
-    finest = max(chapters, key=lambda part: (not aggregated(part), len(areas(part))))
-    area_key = find_key(boundaries, areas(finest), given)
-    for part in chapters:
-        regions = aggregated(part) and set(areas(part)) != set(areas(finest))
-        key = find_region_key(boundaries, areas(part), area_key) if regions else area_key
-        if key is None:
-            part.map_remark = "There is no map: no one property of its shapes names these regions."
-            continue
-        number = text.rounding(part.table)
-        draw = period_maps if "step" in part.table else choropleths
-        part.maps, mismatches = draw(part.table, number, quality, boundaries, key)
-        part.warnings += mismatches
-        part.map_remark = f"Shapes are matched to areas by the property {listing(key)}."
-        if "step" in part.table and part.table["step"].nunique() > MOST_PERIODS:
-            part.map_remark += f" Only the last {MOST_PERIODS} periods are mapped."
+def _topic(name: str, result: Estimates, direct: Estimates | None) -> Topic:
+    view, national = View(result), None
+    with suppress(InputError), filtered("ignore", EstimationWarning):
+        national = View(aggregate(result, None), ())
+    return Topic(name, Style(text.label(name)), [view], view, direct, national)
 
 
 def _by_name(given: Any, option: str, names: Iterable[str]) -> dict[str, Estimates]:

@@ -9,14 +9,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from eblup.report.charts import CLASSES, GREY, Chart, embed, new_axes, shorten
-from eblup.report.text import label
 
 _MOST_PANELS, _COLUMNS = 12, 4
 _BLUE = CLASSES["release"][1]
 
 
 def trend_charts(table: pd.DataFrame, target: str, level: str) -> list[Chart]:
-    """For a table with `name`, `period` and `step`: all the areas together, and some up close."""
+    """For a panel's working table: all the areas together, and some up close."""
     table = table[np.isfinite(table["estimate"])].sort_values("step", kind="stable")
     if table["step"].nunique() < 2:
         return []
@@ -51,7 +50,7 @@ def _apart(table: pd.DataFrame, areas: list[pd.DataFrame], target: str, level: s
         for kind, (_, colour, marker) in CLASSES.items():
             own = rows[rows["quality"] == kind]
             ax.plot(own["step"], own["estimate"], marker, color=colour, ms=4.5, mew=0)
-        ax.set_title(shorten(label(rows["name"].iloc[0])), fontsize=9, parse_math=False)
+        ax.set_title(shorten(rows["label"].iloc[0]), fontsize=9, parse_math=False)
         ax.tick_params(labelleft=(place - 1) % across == 0)
         ax.grid(True, axis="y")
         _mark_periods(ax, table, 3)

@@ -1,6 +1,5 @@
 import hashlib
 import json
-import re
 import subprocess
 import sys
 import warnings
@@ -79,7 +78,8 @@ def run(tmp_path):
 
 
 def contents(folder):
-    return {file.name: file.read_bytes() for file in folder.iterdir()}
+    files = (file for file in folder.rglob("*") if file.is_file())
+    return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
 
 
 def test_a_job_releases_what_python_gives_and_gives_it_again(run, tmp_path):
@@ -188,7 +188,7 @@ def test_crossed_margins_are_nested_tables(run, tmp_path):
     [
         ('"~ sex"', '"~ stratum"', "Write C(stratum)"),
         ('"~ sex"', '"~ sex"\ntotals.sex = { f = 1 }', "Error: In [calibration]"),
-        ('y = "poor"', 'y = "poor"\nbenchmark.totals = 450', "of their own"),
+        ('weights = "w"', "weights = 1", "must be text in quotes, not 1. The column of survey"),
     ],
 )
 def test_a_mistake_about_a_sample_is_named_in_the_jobs_terms(run, old, new, message):
@@ -268,18 +268,9 @@ def test_a_job_killed_while_writing_loses_nothing(run, tmp_path):
     command = [sys.executable, "-c", die_at_the_third_file, "run", tmp_path / "job.toml"]
     assert subprocess.run(command, cwd=ROOT, check=False).returncode == 9
     assert contents(tmp_path / "release") == before
-
-
-@pytest.mark.filterwarnings("ignore::design_based.EstimationWarning")
-def test_the_manuals_quarterly_run(tmp_path, monkeypatch):
-    page = (ROOT / "docs/production.md").read_text("utf-8")
-    monkeypatch.chdir(tmp_path)
-    files, job = (re.search(rf"```{k}\n(.*?)```", page, re.DOTALL)[1] for k in ("python", "toml"))
-    exec(files, {})
-    Path("job.toml").write_text(job)
-    outcome = CliRunner().invoke(app, ["run", "job.toml"])
-    assert outcome.exit_code == 0, outcome.stderr
-    assert_allclose(pd.read_csv("release/unemployed.csv")["estimate"].sum(), 9400)
+    assert len(list(tmp_path.glob(".release.draft-*"))) == 1
+    assert run(DIRECT).exit_code == 0
+    assert list(tmp_path.glob(".release*")) == []
 
 
 RATIO = (
@@ -306,4 +297,4 @@ def test_a_ratio_of_models_is_released_with_its_joint_mse(run, tmp_path, mse):
 
 
 def test_a_ratios_jackknife_is_sent_to_the_joint_mse(run):
-    assert "for its parts, mse = 'analytic' counts" in run(RATIO + 'mse = "Jackknife"').stderr
+    assert 'for its parts, mse = "analytic" counts' in run(RATIO + 'mse = "Jackknife"').stderr

@@ -12,6 +12,7 @@ import pytest
 from matplotlib.image import imread
 
 import eblup
+from tests.jobs.office import LEVELS, Office
 from tests.report.cases import AWKWARD, collection, estimates, feature, grid, square
 
 FLAGS = [
@@ -68,10 +69,12 @@ def test_users_text_stays_text(browser, awkward):
         assert [tip.rpartition(": ")[0] for tip in tips] == AWKWARD
         assert page.locator("script").count() == 1
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
-        for title in ("Estimates with intervals", "Influential areas"):
-            source = page.get_by_alt_text(title).get_attribute("src")
-            svg = ElementTree.fromstring(base64.b64decode(source.partition(",")[2]))
-            assert set(AWKWARD[2:]) <= set(svg.itertext())
+        assert set(page.locator(".ranking li > :first-child").all_text_contents()) >= set(
+            AWKWARD[1:3]
+        )
+        source = page.get_by_alt_text("Influential areas").get_attribute("src")
+        svg = ElementTree.fromstring(base64.b64decode(source.partition(",")[2]))
+        assert set(AWKWARD[2:]) <= set(svg.itertext())
 
 
 def test_a_phone_sorts_by_keyboard_and_does_not_scroll_sideways(browser, awkward):
@@ -123,11 +126,12 @@ def test_3000_areas_sort_filter_page_and_print(browser, tmp_path):
         assert names(first) == rising[-2::-1][:25]  # the missing one stays last
         assert first.locator("[aria-sort=descending]").inner_text() == "Estimate"
         assert names(second) == labels[:25].tolist()
+        assert second.is_hidden()
 
         first.locator("th button", has_text="Area").click()
         first.locator("input").fill("AREA 29")
         assert names(first)[:3] == ["Area 29", "Area 290", "Area 291"]
-        first.locator("select").select_option("caution")
+        first.locator("[name=quality]").select_option("caution")
         assert names(first) == ["Area 2900"]
         assert "of 1 that match, among 3,000" in first.locator("[role=status]").inner_text()
 
@@ -135,3 +139,35 @@ def test_3000_areas_sort_filter_page_and_print(browser, tmp_path):
         assert second.locator("tbody tr").count() == 3000
         page.evaluate("dispatchEvent(new Event('afterprint'))")
         assert second.locator("tbody tr").count() == 25
+
+
+@pytest.fixture(scope="module")
+def public(tmp_path_factory):
+    return Office(tmp_path_factory.mktemp("office")).run(LEVELS).folder / "publish/index.html"
+
+
+@pytest.mark.parametrize(("width", "height", "touch"), [(1280, 800, False), (360, 740, True)])
+def test_the_public_page_on_a_desktop_and_a_phone(browser, public, width, height, touch):
+    table = pd.read_csv(public.with_name("rate.csv"))
+    nation, birch = (
+        table.query(q).iloc[0] for q in ("level == 'nation'", "county_name == 'Birch'")
+    )
+    size = {"width": width, "height": height}
+    with opened(browser, public, viewport=size, has_touch=touch) as page:
+        shown = page.locator(".result:visible")
+        assert shown.locator("h2").all_inner_texts() == ["Poverty rate"]
+        assert shown.locator(".national b").inner_text() == f"{nation['estimate']}%"
+        for part in (".national", ".map"):  # on the first screen
+            assert shown.locator(part).bounding_box()["y"] < height - 50
+        shape = shown.locator("use", has_text="Birch")
+        shape.tap() if touch else shape.hover()
+        said = shown.locator(".readout").inner_text()
+        assert f"Birch: {birch['estimate']}%" in said
+        assert f"{birch['lower']}% to {birch['upper']}%" in said
+        shown.get_by_label("Show").select_option(label="Region by sex")
+        assert names(shown) == ["north, Men", "north, Women", "south, Men", "south, Women"]
+        assert page.evaluate("document.documentElement.scrollWidth") == width
+
+        page.get_by_role("link", name="Not poor").click()
+        assert shown.locator("h2").all_inner_texts() == ["Not poor"]
+        assert page.evaluate("document.documentElement.scrollHeight") < 4000

@@ -9,7 +9,7 @@ import pytest
 import design_based as db
 from eblup import Quality
 from eblup.files.boundaries import as_boundaries, read_boundaries
-from eblup.report.choropleth import choropleths
+from eblup.report.choropleth import Drawing
 from eblup.report.matching import areas_of_shapes, find_key
 from eblup.report.outlines import outlines
 from tests.report.cases import collection, estimates, feature, grid, square
@@ -152,7 +152,10 @@ def test_each_shape_has_the_colour_that_the_legend_gives_its_value():
     table = estimates(range(13), values, [0.05] * 8 + [0.165, 0.2, 0.5, 0.1, 0.1]).table
     table["quality"] = Quality().classify(table)
     boundaries = as_boundaries(grid(code=[*range(12), 77]))
-    (level, cv), notes = choropleths(table, "{:g}".format, Quality(), boundaries, ("code",))
+    table = table.assign(label="", more="", lacking=table["estimate"].isna())
+    drawing = Drawing(table, boundaries, ("code",))
+    level = drawing.of_estimates("{:g}".format, "", drawing.shown())
+    cv, notes = drawing.of_cv(Quality(), ""), drawing.notes()
 
     def readings(choropleth):
         meaning = {swatch.fill: swatch.text for swatch in choropleth.legend}

@@ -4,38 +4,50 @@ from dataclasses import replace
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 
 import design_based as db
 import eblup
-from eblup.report.page import render
-from eblup.report.text import rounding
+from eblup.files.boundaries import as_boundaries
+from eblup.report.page import Page, _topic, render
+from eblup.report.text import Figures, condition
 from tests.report.cases import estimates, grid
 
 RESULT = estimates(list("abcd"), [10, 20, 30, np.nan], [0.1, 0.2, 0.5, 0.1])
 EMPTY = estimates(list("abcd"), np.nan)  # which has no chart to draw
 
 
-def page(results, **options):
-    return render(results, **{"title": "T", "quality": eblup.Quality(), "direct": {}} | options)
+def page(results, direct=None, geojson=None, notes=()):
+    topics = [_topic(name, one, (direct or {}).get(name)) for name, one in results.items()]
+    return render(topics, Page("T", eblup.Quality(), geojson and as_boundaries(geojson)), notes)
 
 
 def test_the_same_input_gives_the_same_page_whatever_the_users_style():
     first = page({"y": RESULT}, geojson=grid(code="abcd"))
     with matplotlib.rc_context({"font.size": 30, "text.usetex": True}):
         assert page({"y": RESULT}, geojson=grid(code="abcd")) == first
-    assert "run from 10.0 in area a to 20.0 in area b" in first
+    extremes = re.findall(r"<li><span>(\w)</span> <b>([\d.]+)</b>", first)
+    assert extremes == [("b", "20.0"), ("a", "10.0")]  # and not c, which is suppressed
     assert "There is no estimate for 1 area." in first
     assert re.findall(r'<tr data-quality="(\w+)"', first) == ["release", "caution"] + 2 * [
         "suppress"
     ]
 
 
-def test_warnings_come_first_and_once():
-    warned = replace(EMPTY, warnings=("Shared trouble.",))
-    text = page({"y": warned, "z": warned}, notes=["A note."], geojson=grid(code="abc"))
+def test_warnings_come_once_and_by_weight_and_the_trivial_are_folded():
+    warned = replace(EMPTY, warnings=("Shared trouble.", "It suggests bias."))
+    notes = ["Skipped 1 line of text.", "A note."]
+    text = page({"y": warned, "z": warned}, notes=notes, geojson=grid(code="abc"))
     assert text.count("Shared trouble.") == 1
-    order = ["A note.", "<b>y, z.</b> Shared", "no shape for 1 area", "No estimate is fit"]
+    order = [
+        "Read 4 warnings",
+        "No estimate is fit",
+        "suggests bias",
+        "A note.",
+        "<b>y, z.</b> Shared",
+    ]
+    order += ["no shape for 1 area", "<details><summary>1 note on", "Skipped 1 line"]
     assert sorted(order, key=text.index) == order
 
 
@@ -70,7 +82,35 @@ def test_regions_are_not_drawn_on_the_areas_that_share_their_numbers():
     [(0.061234, "0.0612"), (1234567.8, "1,234,568"), (-3e-12, "-3e-12"), (0, "0.0")],
 )
 def test_figures_are_rounded_to_their_error(value, shown):
-    assert rounding(estimates(["a"], value).table)(value) == shown
+    figures = Figures.of(estimates(["a"], value).table)
+    assert figures.show(figures.rounded(value)) == shown
+
+
+def test_a_condition_is_put_in_words_but_its_labels_are_left_alone():
+    assert condition("age_now>=16 & job != 'R&D'") == "age now is at least 16 and job is not 'R&D'"
+
+
+def test_totals_are_mapped_per_head_and_headed_by_their_sum():
+    sizes = {"_sizes": np.array([100.0, 4000]), "_ceiling": np.array([100.0, 4000])}
+    shared = {"loadings": np.zeros((2, 1))}
+    totals = estimates(["a", "b"], [50, 400], target="total", _by_design=False, **sizes)
+    vars(totals).update(_shared_error=shared)
+    text = page({"y": totals}, geojson=grid(code="ab"))
+    assert re.findall(r"<title>(\w: [\d.]+%)<", text)[:2] == ["a: 50.0%", "b: 10.0%"]
+    assert '<p class="national"><b>450.0</b>' in text
+    text = page({"y": replace(totals, _sizes=None)}, geojson=grid(code="ab"))
+    assert "would mostly show where people live" in text
+
+
+def test_a_small_p_value_is_never_called_no_concern(monkeypatch):
+    found = eblup.diagnose(RESULT)
+    tests = [("Bias regression", 1.2, 1e-5, False, "Shrinkage."), ("Other", 1, 0.5, False, "")]
+    found = replace(found, tests=pd.DataFrame(tests, columns=found.tests.columns))
+    monkeypatch.setattr("eblup.report.chapter.diagnose", lambda *_: found)
+    assert re.findall("Not decisive|No concern", page({"y": RESULT})) == [
+        "Not decisive",
+        "No concern",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -111,16 +151,16 @@ def test_a_panel_is_mapped_on_one_scale_and_drawn_over_time():
     result = panel(["a", "b"], ["2024Q1", "2023Q4"], [2, 1, 4, 2])
     text = page({"y": result}, geojson=grid(code="bac"))
     assert re.findall(r"<b>(\w+, period \w+)</b>", text) == [
-        "Estimate, period 2023Q4", "Estimate, period 2024Q1", "CV, period 2024Q1",
+        "y, period 2023Q4", "y, period 2024Q1", "CV, period 2024Q1",
     ]  # fmt: skip
-    shapes = re.findall(r'fill="(#\w+)"><title>([ab]): ([\d.]+)<', text)
+    shapes = re.findall(r'fill="(#\w+)"[^>]*><title>([ab]): ([\d.]+)<', text)
     assert [(area, float(value)) for _, area, value in shapes] == [
         ("b", 2), ("a", 1), ("b", 4), ("a", 2),
     ]  # fmt: skip
     assert shapes[0][0] == shapes[3][0]
     assert len({fill for fill, _, _ in shapes}) == 3
     assert text.count("No area matches 1 shape") == 1
-    assert "means of 2 areas in 2 periods" in text
+    assert "Means of 2 areas in 2 periods" in text
     assert "Chart: Areas over time, with intervals" in text
 
 

@@ -1,0 +1,162 @@
+"""What a page tells of one estimate, and the part of it that may be published."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from design_based.errors import InputError
+from design_based.estimates import Estimates, row_labels
+from design_based.inputs.labels import _outline, locate
+from eblup.assessment.panels import areas_and_periods
+from eblup.assessment.quality import Quality
+from eblup.report import text
+
+FIGURES = ["estimate", "lower", "upper"]
+CHANGES = ["change", "change_lower", "change_upper"]
+# What says which row it is, and gives away nothing of its figures.
+_LABELS = ["name", "label", "code", "period", "step", "size", "lacking", "quality"]
+
+
+class Style(NamedTuple):
+    """What an estimate is called, and how its figures are shown."""
+
+    title: str
+    unit: str = ""
+    percent: bool = False
+    decimals: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A result at one level, whose rows are labelled by the columns of a `place` and of `groups`.
+
+    The nation has no place. `name` is that of its files.
+    """
+
+    result: Estimates
+    place: tuple[str, ...] = ("area",)
+    groups: tuple[str, ...] = ()
+    change: Estimates | None = None
+    name: str = ""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """What labels a row."""
+        return (*self.place, *self.groups)
+
+    @property
+    def title(self) -> str:
+        """Its level in words, such as "county by sex"."""
+        place = " and ".join(map(text.words, self.place)) or "nation"
+        return " by ".join(filter(None, [place, " and ".join(map(text.words, self.groups))]))
+
+    def changes(self, quality: Quality) -> pd.DataFrame:
+        """The change in each of the result's rows. Without one there are no columns."""
+        index = self.result.table.index
+        if self.change is None:
+            return pd.DataFrame(index=index)
+        table = self.change.table
+        found = table[FIGURES].set_axis(CHANGES, axis=1)
+        found["change_reading"] = table["reading"]
+        found["change_quality"] = quality.classify(table, self.change.level)
+        rows = locate(row_labels(table), row_labels(self.result.table))
+        return found.set_axis(index[rows]).reindex(index)
+
+
+@dataclass(frozen=True, eq=False)
+class Topic:
+    """An estimate at one or more levels, of which the first is the areas'.
+
+    The methodologist is shown the view that is `checked`, against any `direct` estimates.
+    `national` heads a topic that has no such view of its own. `names` has those of each column's
+    codes, and `facts` has sentences on how the figures were made.
+    """
+
+    name: str
+    style: Style
+    views: list[View]
+    checked: View
+    direct: Estimates | None = None
+    national: View | None = None
+    names: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    nation: str = "All areas"
+    since: str = ""
+    facts: Mapping[str, str] = field(default_factory=dict)
+    _tables: dict[tuple[View, Quality], pd.DataFrame] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def figures(self) -> text.Figures:
+        """One way of rounding for all its levels."""
+        return text.Figures.of(self.views[0].result.table, self.style.percent, self.style.decimals)
+
+    def name_of(self, column: str, code: Any) -> str:
+        """What a code is called, which may be the code itself."""
+        return self._names.get(column, {}).get(_outline(code)) or text.label(code)
+
+    def working(self, view: View, quality: Quality) -> pd.DataFrame:
+        """A view's whole table, with its classes, its changes, and its labels in words.
+
+        `name` is the area's own label, `label` what readers see, and `code` what that stands for.
+        """
+        if (view, quality) not in self._tables:
+            self._tables[view, quality] = self._working(view, quality)
+        return self._tables[view, quality]
+
+    def _working(self, view: View, quality: Quality) -> pd.DataFrame:
+        result = view.result
+        areas, periods = areas_and_periods(result)
+        table = pd.concat([result.table, view.changes(quality)], axis=1).assign(
+            name=areas,
+            label=[self._label(view, area) for area in areas],
+            quality=quality.classify(result.table, result.level),
+            lacking=result.table["estimate"].isna(),
+        )
+        if result._rows == "pairs":
+            table["label"] += " less " + table["reference"].map(text.label)
+        has_names = any(column in self.names for column in view.place) and not view.groups
+        table["code"] = list(map(text.label, areas)) if has_names else ""
+        table["code"] = table["code"].where(table["code"] != table["label"], "")
+        if result._sizes is not None and len(result._sizes) == len(table):
+            table["size"] = result._sizes
+        if periods is None or result._rows == "pairs":
+            return table
+        try:
+            places = periods.places()
+        except InputError:
+            places = np.arange(len(periods.levels))
+        shown = np.array([text.label(period) for period in periods.levels])
+        return table.assign(period=shown[periods.codes], step=places[periods.codes])
+
+    def published(self, view: View, quality: Quality) -> pd.DataFrame:
+        """All of a view that may leave the office: rounded, and without what is suppressed.
+
+        Everything that is published is made from this table alone.
+        """
+        working = self.working(view, quality)
+        table, shown = working.filter(_LABELS), working["quality"] != "suppress"
+        table = table.assign(**{c: self.figures.rounded(working[c].where(shown)) for c in FIGURES})
+        if view.change is None:
+            return table
+        shown = working["change_quality"].isin(["release", "caution"])
+        return table.assign(
+            **{c: self.figures.rounded(working[c].where(shown)) for c in CHANGES},
+            change_reading=working["change_reading"].where(shown, ""),
+            change_quality=working["change_quality"].fillna(""),
+        )
+
+    @cached_property
+    def _names(self) -> dict[str, dict[str, str]]:
+        return {c: {_outline(code): n for code, n in own.items()} for c, own in self.names.items()}
+
+    def _label(self, view: View, area: Any) -> str:
+        columns = view.columns
+        parts = area if len(columns) > 1 else [area] * len(columns)
+        names = [self.name_of(column, part) for column, part in zip(columns, parts, strict=True)]
+        # A bare code, such as 2 for women, says nothing without its column.
+        for i in range(len(view.place), len(names)):
+            names[i] = f"{text.words(columns[i])} {names[i]}" if names[i].isdigit() else names[i]
+        return ", ".join(names) or self.nation
