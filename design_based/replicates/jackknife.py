@@ -56,8 +56,9 @@ class Jackknife(ReplicateMethod):
         return stack if self.groups is None else replace(stack, design=lambda: psus)
 
     def _second_stage(self, stack: Stack) -> Scheme | None:
-        within = stack.psus.within
-        return within and _DeleteOne(self._grouped(within), "jackknife within PSUs")
+        if (within := stack.psus.within) is None:
+            return None
+        return _DeleteOne(self._grouped(within), "jackknife within PSUs")
 
     def _grouped(self, psus: Psus) -> Psus:
         if self.groups is None:
