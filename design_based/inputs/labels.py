@@ -115,6 +115,11 @@ def _read_column(table: Table, column: str) -> Labels:
         array = values.to_numpy()
         if (array[1:] > array[:-1]).all():
             return Labels(np.arange(len(array)), pd.Index(array.copy()))
+        if int(array.max()) - (least := int(array.min())) <= 4 * len(array):
+            offsets = np.subtract(array, least, dtype=np.intp)  # counting beats hashing
+            found = np.bincount(offsets) > 0
+            distinct = (np.flatnonzero(found) + least).astype(array.dtype)
+            return Labels((found.cumsum() - 1).take(offsets), pd.Index(distinct))
     codes, levels = pd.factorize(values, sort=True)
     remedy = "Give those rows a label, or remove them."
     table.refuse(codes < 0, column, "is missing", remedy)
