@@ -1,5 +1,6 @@
 """The tables that each call of a row is given."""
 
+import numpy as np
 import pandas as pd
 
 from benchmarks import workloads
@@ -77,6 +78,19 @@ def clustered_file(millions: int, call: int) -> Tables:
     """A census in pieces of 1,000,000, and a sample of 100,000 from the first."""
     pieces = (workloads.clusters(1_000_000, 1000, piece) for piece in range(millions))
     return {"sample": clustered(100_000, 1000, call)["sample"], "census_file": pieces}
+
+
+def clustered_incomes(call: int) -> Tables:
+    """A census of 1,000,000 in 500 areas, and a fiftieth of its PSUs."""
+    frame = workloads.clusters(1_000_000, 500)
+    sample = workloads.clustered(frame, 20_000, seed=100 + call)
+    return {"sample": sample.assign(income=np.exp(4 + sample["y"] / 2)), "census": frame}
+
+
+def clustered_incomes_file(millions: int, call: int) -> Tables:
+    """In pieces, of which that census is the first."""
+    pieces = (workloads.clusters(1_000_000, 500, piece) for piece in range(millions))
+    return {"sample": clustered_incomes(call)["sample"], "census_file": pieces}
 
 
 def clustered_cells(persons: int, call: int) -> Tables:

@@ -51,6 +51,14 @@ ALONE = {
         calls=2,
         bound=Bound(gigabytes=2),
     ),
+    "two-fold-memory": _large(
+        "Two-fold EB poverty rate, Parquet census of 50,000,000 rows in 2,500,000 PSUs",
+        task="clustered_poverty_from_file",
+        data=partial(data.clustered_incomes_file, 50),
+        options={**POVERTY.options, "folds": 2},
+        calls=2,
+        bound=Bound(gigabytes=2),
+    ),
     "spatial-memory": _large(
         "Spatial Fay-Herriot + MSE, 3,025 areas",
         task="spatial",
@@ -116,6 +124,16 @@ def _replicates(title: str, row: Row, count: int) -> Growth:
     return Growth(f"{title}, {count:,} to {10 * count:,}", *sizes)
 
 
+def _folds(title: str, replicates: int) -> Growth:
+    """Growth from one-fold EB to two-fold, on the same data."""
+    row = Row(title, task="clustered_poverty", data=data.clustered_incomes, calls=4)
+    options = {**POVERTY.options, "replicates": replicates}
+    one, two = (replace(row, options=options | {"folds": folds}) for folds in (1, 2))
+    return Growth(
+        f"From one-fold EB to two-fold, on the same census of 1,000,000, {title}", one, two, 2
+    )
+
+
 _PSUS_2000 = partial(data.units_and_margins, 100_000, 1000, psu_size=50)
 
 # By default a larger problem gets fewer draws, which would flatter its growth.
@@ -150,6 +168,8 @@ GROWTH = {
         partial(data.census_file, 5_000_000),
     ),
     "eb-replicates": _replicates("EB poverty rate, bootstrap replicates", ROWS["eb-bootstrap"], 20),
+    "two-fold": _folds("with no MSE", 0),
+    "two-fold-bootstrap": _folds("with 200 replicates", 200),
     "multilevel-units": _from(
         "Binomial multilevel, 20,000 to 200,000 units, with the areas and the census",
         _same_draws(task="multilevel_bayes", data=partial(data.clustered, 200_000, 2000)),

@@ -58,7 +58,9 @@ def test_the_exit_status_follows_the_comparison(monkeypatch, capsys):
     monkeypatch.setattr(in_r, "run", lambda cases, rscript, emdi: R)
     assert main([]) == 0
     assert "Skipped lme4: it is not installed" in capsys.readouterr().out
-    monkeypatch.setattr(in_r, "run", lambda cases, rscript, emdi: {case.name: {"estimate": [[1.0]]}})
+    monkeypatch.setattr(
+        in_r, "run", lambda cases, rscript, emdi: {case.name: {"estimate": [[1.0]]}}
+    )
     assert main([]) == 1
 
 

@@ -123,6 +123,18 @@ def poverty_from_file(sample: pd.DataFrame, census_file: Path, line: int) -> pd.
     return poverty(sample, str(census_file), line)
 
 
+def clustered_poverty(
+    sample: pd.DataFrame, census: pd.DataFrame | str, line: int, folds: int, replicates: int = 0
+) -> pd.DataFrame:
+    model = EmpiricalBest(FORMULA.replace("y", "income"), threshold=line, clusters=folds == 2)
+    mse = ParametricBootstrap(replicates, seed=1) if replicates else None
+    return model.fit(_in_psus(sample), Population(census, area="area"), mse=mse).table
+
+
+def clustered_poverty_from_file(census_file: Path, **others: Any) -> pd.DataFrame:
+    return clustered_poverty(census=str(census_file), **others)
+
+
 def multilevel_reml(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:
     known = Population(population, area="area", size="N")
     return eblup.Multilevel(FORMULA, method="reml").fit(_in_psus(sample), known, mse=None).table

@@ -1,6 +1,6 @@
 """The bootstrap MSE of EmpiricalBest against the true MSE, in populations drawn from its model.
 
-`python -m tests.models.poverty_study` prints the table of docs/guides/poverty-mapping.md.
+`python -m tests.models.poverty_study` prints the tables of docs/validation/poverty.md.
 """
 
 import warnings
@@ -13,6 +13,25 @@ import eblup
 from tests.incomes import FORMULA, LINE, households, plain, with_incomes
 
 AREAS, SIZE = 48, 60
+_PSUS, _TWO_FOLD, _RANKED = {"sigma_psu": 0.25}, {"clusters": True}, ["gini", "median"]
+FURTHER = {
+    "labelled": (_RANKED, _PSUS, _TWO_FOLD),
+    "unlabelled": (_RANKED, _PSUS, _TWO_FOLD | {"psu_size": 10}),
+    "one-fold": ([], _PSUS, {}),
+    "weights and variances": (
+        [],
+        _PSUS | {"slope": 0.5},
+        _TWO_FOLD | {"weighting": "pseudo", "variance_model": "~ x"},
+    ),
+    "skewed": ([], _PSUS | {"skewed": True}, _TWO_FOLD),
+    "skewed, resampled": (
+        [],
+        _PSUS | {"skewed": True, "bootstrap": eblup.NonparametricBootstrap},
+        _TWO_FOLD,
+    ),
+    "relative line, fixed": ([], {}, {"threshold": None}),
+    "relative line": ([], {}, {"threshold": None, "refit_threshold": True}),
+}
 
 
 def run(indicators, populations, bootstrapped, replicates, world=None, **options):
@@ -54,7 +73,7 @@ def run(indicators, populations, bootstrapped, replicates, world=None, **options
             rows.append((level, name, squares, table["mse"].mean(), covered))
     means = pd.DataFrame(rows, columns=["level", "indicator", "true", "mse", "coverage"])
     means = means.groupby(["level", "indicator"]).mean()
-    return means.assign(ratio=means["mse"] / means["true"])[["ratio", "coverage", "true"]]
+    return means.assign(ratio=means["mse"] / means["true"])[["ratio", "coverage"]]
 
 
 if __name__ == "__main__":
@@ -66,3 +85,5 @@ if __name__ == "__main__":
         {"transform": "shifted_log"},
     ):
         print(options, run(names, 400, 150, 32, **options), sep="\n", flush=True)
+    for label, (more, world, options) in FURTHER.items():
+        print(label, run([*names, *more], 300, 100, 12, world, **options), sep="\n", flush=True)

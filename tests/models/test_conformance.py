@@ -40,6 +40,10 @@ MODELS = {k: v for k, v in EXPORTED.items() if is_model(v)} | {"PoissonGamma": d
 VARIANTS = {
     "robust areas": eblup.FayHerriot("y ~ x", robust=True),
     "robust units": eblup.NestedError("y ~ x", error_scale="size", robust=2.0),
+    "two-fold": eblup.EmpiricalBest(
+        "y ~ x", "gap", "line", clusters=True, variance_model="~ size", weighting="pseudo"
+    ),
+    "relative line": eblup.EmpiricalBest("y ~ x", median_share=0.9, refit_threshold=True),
     "measured": eblup.FayHerriot("y ~ x", covariate_variances={"x": "x_var"}),
 }
 
@@ -48,7 +52,7 @@ AREA, PSU = np.arange(960) // 60, np.arange(960) // 10
 CENSUS = pd.DataFrame({"area": AREA, "psu": PSU, "region": AREA // 8, "size": 1 + PSU % 3})
 CENSUS["x"] = RANDOM.uniform(1, 3, 960) + RANDOM.uniform(0, 1, 16)[AREA]
 CENSUS["y"] = RANDOM.poisson(20 + 5 * CENSUS["x"] + RANDOM.normal(0, 4, 16)[AREA])
-CENSUS["x_var"] = 0.01
+CENSUS["x_var"], CENSUS["line"] = 0.01, 30 + CENSUS["region"]
 SAMPLE = CENSUS[(PSU % 3 == 0) & (CENSUS.index % 2 == 0)].assign(w=6.0)
 SURVEY = db.Survey(SAMPLE, area="area", weights="w", psu="psu")
 POPULATION, REGIONS = db.Population(CENSUS, area="area"), CENSUS.groupby("area")["region"].max()

@@ -27,12 +27,12 @@ class Shape(NamedTuple):
     variances: Array
 
     @classmethod
-    def of(cls, residuals: Array) -> "Shape":
+    def of(cls, residuals: Array, weights: Array | None = None) -> "Shape":
         """One part for each class of the residuals, with its share, its mean and its variance."""
         if len(residuals) < _FEWEST or not residuals.std() > 0:
             return NORMAL
-        count = len(residuals)
-        return cls(np.full(count, 1 / count), residuals, np.zeros(count))._classed()
+        weights = np.ones(len(residuals)) if weights is None else weights
+        return cls(weights / weights.sum(), residuals, 0 * residuals)._classed()
 
     def plus(self, other: "Shape", share: float) -> "Shape":
         """That of a sum, of whose variance the `other` has this share."""

@@ -52,13 +52,17 @@ def residual_shapes(prediction: Prediction) -> Shapes:
     (sigma2_u, sigma2_psu, sigma2_e), areas = prediction.fit.deviations**2, law.doubt.shape[1]
     effect, doubt, psus = law.effect[0], law.doubt[0], slice(areas, None)
 
-    def shape(values: Array, whole: Array | float, unknown: Array) -> Shape:
-        telling = unknown < 0.999 * whole
-        return Shape.of(values[telling] / np.sqrt((whole - unknown)[telling]))
+    def shape(
+        values: Array, whole: Array | float, unknown: Array, by: Array | float = 1.0
+    ) -> Shape:
+        weights = by * (unknown < 0.999 * whole)
+        telling = weights > 0
+        return Shape.of(values[telling] / np.sqrt((whole - unknown)[telling]), weights[telling])
 
     of_psus = law.own[0, psus] + (1 - law.carry[0, psus]) ** 2 * doubt[home[psus]]
     psu = shape(effect[psus] - effect[home[psus]], sigma2_psu, of_psus)
-    error = shape(prediction.residuals, sampled.scale**2, prediction.shared[sampled.level])
+    unknown, weights = prediction.shared[sampled.level], prediction.question.weights
+    error = shape(prediction.residuals, sampled.scale**2, unknown, weights)
     pooled = error.plus(psu, sigma2_psu / (sigma2_psu + sigma2_e))
     return Shapes(shape(effect[:areas], sigma2_u, doubt), psu, error, pooled)
 
