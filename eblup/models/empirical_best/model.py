@@ -65,7 +65,9 @@ class EmpiricalBest(Model):
     clusters
         Whether the survey's PSUs have an effect too: the two-fold model (Marhuenda, Molina, Morales
         and Rao 2017). If the population has the survey's PSU column, the units of a sampled PSU
-        share its effect. If not, `psu_size` is the typical number of units in a PSU.
+        share its effect.
+    psu_size
+        The typical number of units in a PSU, for a population that does not label them.
     variance_model
         Such as `"~ age + C(sex)"`, for errors whose log variance is linear in these terms.
     transform, shift
