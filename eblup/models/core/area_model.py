@@ -21,6 +21,7 @@ from design_based.variance.smoothing import Smoothed
 from eblup.models.core.area_survey import DirectEstimates
 from eblup.models.core.area_table import AreaTable, area_basis, check_categories
 from eblup.models.core.building import Domains, build_result
+from eblup.models.core.candidates import Candidates
 from eblup.models.core.fitted import Fitted
 from eblup.models.core.model import Model, ModelPlan, converged, error_of_means, in_target
 from eblup.models.core.periods import Panel
@@ -123,6 +124,9 @@ class AreaModel(Model):
         if self._fits_batches:
             return ModelPlan.of(fit, sample, direct.outcome, target)
         return ModelPlan.of_sample(self, lambda: fit(sample.totals), sample, direct.outcome, target)
+
+    def _candidates(self, data: Any, population: Any, **columns: Any) -> Candidates:
+        return Candidates.of_areas(self.formula, self._transform, data, population, **columns)
 
     @property
     def _fits_batches(self) -> bool:

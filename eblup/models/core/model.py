@@ -14,7 +14,6 @@ from design_based.estimators.ratio import RatioPlan
 from design_based.estimators.refit import refitting
 from design_based.inputs.formula import split_formula
 from design_based.inputs.table import Array
-from design_based.inputs.terms import Coding
 from design_based.plan import Evaluation, Plan
 from design_based.population import Population
 from design_based.sample import Outcome, Sample
@@ -22,9 +21,11 @@ from design_based.survey import Survey
 from design_based.totals import Stack, Totals
 from design_based.variance.method import NOT_COMPUTED, Error, ErrorMethod, Mse
 from eblup.models.core.building import Domains, build_result, scaled
+from eblup.models.core.candidates import Candidates
 from eblup.models.core.fitted import Fitted
 from eblup.models.core.joint import ratio_error
 from eblup.models.core.results import ConvergenceError, ModelEstimates
+from eblup.models.core.unit_data import read_precision
 
 
 class Use(NamedTuple):
@@ -37,7 +38,6 @@ class Use(NamedTuple):
 class Subsets(NamedTuple):
     """`llf` maps the positions of some columns to their ML log-likelihood, or NaN if it fails."""
 
-    coding: Coding
     llf: Callable[[list[int]], float]
     observations: int
     variances: int
@@ -200,12 +200,20 @@ class Model(Estimator):
         """The result for regions, where it is no sum of the areas' results."""
         raise InputError(f"{type(self).__name__} cannot estimate regions. Make them the areas.")
 
-    def _subsets(self, data: Any, population: Population | None, **columns: Any) -> Subsets:
-        """The likelihood with only some of the formula's columns, always on the same rows."""
-        raise InputError(
-            f"select_covariates cannot compare the likelihoods of {type(self).__name__}. Choose "
-            "the covariates with a FayHerriot or a NestedError."
-        )
+    def _candidates(self, data: Any, population: Population | None, **columns: Any) -> Candidates:
+        """The fixed part as a plain regression. By default, that of a normal model of units."""
+        sample, options = Sample(data, population), vars(self)
+        left, right = split_formula(options["formula"])
+        weighted, scale = options.get("weighting", "none") != "none", options.get("error_scale")
+        outcome = sample.outcome(left, weighted=weighted)
+        found = Candidates.of_units(sample, outcome, right, weighted)
+        if scale is None:
+            return found
+        return found._replace(weights=found.weights * read_precision(sample, outcome, scale))
+
+    def _subsets(self, data: Any, population: Population | None, **columns: Any) -> Subsets | None:
+        """The likelihood with only some of the formula's columns, if it needs no whole refit."""
+        return None
 
 
 def converged(fitted: Fitted, model: Estimator) -> Fitted:

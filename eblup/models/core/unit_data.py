@@ -66,7 +66,9 @@ class UnitData:
         left = outcome.name
         self.area, self.x = sample.area[outcome.used], covariates.units
         self.y = outcome.values[outcome.used]
-        self.precision = self._read_precision()
+        self.precision = (
+            None if error_scale is None else read_precision(sample, outcome, error_scale)
+        )
 
         n, weight, means, within = self._reduce()
         _check_counts(n, len(covariates.names), self.y, left)
@@ -179,14 +181,6 @@ class UnitData:
         assert self.precision is not None
         return self.sample.sum(self.outcome.spread(1 / self.precision), weighted=False)
 
-    def _read_precision(self) -> Array | None:
-        if self.error_scale is None:
-            return None
-        units = self.sample.table.rows(self.outcome.used)
-        scale = units.numbers(self.error_scale)
-        units.refuse(scale <= 0, self.error_scale, "is not positive")
-        return scale**-2.0
-
     @cached_property
     def _mean_squared_scale(self) -> Array:
         assert self.precision is not None
@@ -218,6 +212,14 @@ class UnitData:
             f"cannot be had from its mean. Add that as the column {squared!r}, or pass a census of "
             f"units with {column!r}, or set identical=True if all units of a row share its value."
         )
+
+
+def read_precision(sample: Sample, outcome: Outcome, error_scale: str) -> Array:
+    """Each used unit's 1/k²."""
+    units = sample.table.rows(outcome.used)
+    scale = units.numbers(error_scale)
+    units.refuse(scale <= 0, error_scale, "is not positive")
+    return scale**-2.0
 
 
 def _check_counts(n: Array, coefficients: int, y: Array, name: str) -> None:

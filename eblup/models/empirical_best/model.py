@@ -25,6 +25,7 @@ from design_based.survey import Survey
 from design_based.variance.method import NOT_COMPUTED, Mse
 from eblup.kernels.transforms import Transform
 from eblup.models.core.building import Domains, build_result
+from eblup.models.core.candidates import Candidates
 from eblup.models.core.error_variance import variance_terms
 from eblup.models.core.model import Model, ModelPlan, Use, error_of_means, in_target
 from eblup.models.core.results import ConvergenceError, ModelEstimates
@@ -246,6 +247,14 @@ class EmpiricalBest(Model):
         options = {"median_share": self.median_share, "household_size": self.household_size}
         y = split_formula(self.formula)[0]
         return DirectIndicator(y, self.indicator, self.threshold, **options)  # type: ignore[arg-type]
+
+    def _candidates(self, data: Any, population: Population | None, **columns: Any) -> Candidates:
+        """A transform that is estimated is that of the model without covariates."""
+        found, sample = super()._candidates(data, None), self._sample(data, population, "mean")
+        bare = replace(self, formula=f"{split_formula(self.formula)[0]} ~ 1")
+        fitted = bare.plan(sample, "mean").fit(sample.totals)
+        assert isinstance(fitted, FittedIndicators)
+        return found._replace(y=fitted.chosen.transform.forward(found.y))
 
     def _fit_regions(self, survey: Survey, population: Any, column: str, **options: Any) -> Any:
         found = self.fit_many(survey, population, [self.indicator], regions=column, **options)

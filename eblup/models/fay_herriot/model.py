@@ -194,4 +194,4 @@ class FayHerriot(AreaModel):
                 return np.nan
             return kernel.log_likelihood(*problem, fit) - float(np.log(root[used]).sum())
 
-        return Subsets(coding, llf, len(x), 1, [f"{note} tried."] if exact else [])
+        return Subsets(llf, len(x), 1, [f"{note} tried."] if exact else [])

@@ -15,6 +15,7 @@ from eblup.models.core.area_model import AreaRows, check_table_options, rows_of_
 from eblup.models.core.area_survey import DirectEstimates
 from eblup.models.core.area_table import AreaTable
 from eblup.models.core.building import Domains
+from eblup.models.core.candidates import Candidates
 from eblup.models.core.model import ModelPlan, Use
 from eblup.models.core.results import ModelEstimates
 from eblup.models.multilevel.area_rows import DirectRows, Finite, unit_variance
@@ -180,6 +181,14 @@ class AreaMultilevel(MultilevelModel):
         if family.counts:
             domains = replace(domains, ceiling=domains.scale * family.link.ceiling)
         return ModelPlan.of_sample(self, fit, sample, outcome, target, domains=domains)
+
+    def _candidates(self, data: Any, population: Any, **columns: Any) -> Candidates:
+        if columns:
+            spreads = {kind: columns.get(kind) for kinds in _TAKES.values() for kind in kinds}
+            self._check_columns(spreads, columns.get("time"), columns["area"], None)
+            columns |= spreads
+        found = Candidates.of_areas(self.formula, None, data, population, **columns)
+        return found._replace(family=self.family)
 
     def _fit_rows(self, rows: DirectRows, correlation: Any, notes: list[str]) -> FittedMultilevel:
         data = rows.data(self.method, self.neighbours, self.time_effects, correlation, notes)

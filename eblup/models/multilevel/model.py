@@ -10,12 +10,14 @@ from design_based.errors import InputError, check_choice
 from design_based.estimators.direct import Direct
 from design_based.estimators.protocol import Estimator, check_positive
 from design_based.estimators.ratio import Ratio
+from design_based.inputs.columns import quoted
 from design_based.inputs.formula import split_formula
 from design_based.inputs.intercepts import split_intercepts
 from design_based.inputs.table import Array
 from design_based.sample import Outcome, Sample
 from design_based.totals import ratio
 from eblup.models.core.building import Domains
+from eblup.models.core.candidates import Candidates
 from eblup.models.core.census import Census
 from eblup.models.core.error_variance import variance_terms
 from eblup.models.core.model import ModelPlan, Use
@@ -187,6 +189,18 @@ class Multilevel(MultilevelModel):
     def _baseline(self) -> Estimator:
         y = split_formula(self.formula)[0]
         return Direct(y) if self.exposure is None else Ratio(Direct(y), Direct(self.exposure))
+
+    def _candidates(self, data: Any, population: Population | None, **columns: Any) -> Candidates:
+        sample, (left, right) = Sample(data, population), split_formula(self.formula)
+        (terms, groupings), (outcome, size) = split_intercepts(right), self._outcome(sample, left)
+        found = Candidates.of_units(sample, outcome, terms, self.weighting != "none")
+        plain = {"beta_binomial": "binomial", "negative_binomial": "poisson"}
+        return found._replace(
+            y=found.y / size,
+            weights=found.weights * size,
+            family=plain.get(self.family, self.family),
+            effects="".join(f" + (1 | {':'.join(map(quoted, names))})" for names in groupings),
+        )
 
     def _outcome(self, sample: Sample, name: str) -> tuple[Outcome, Array]:
         """The outcome on the rows that have some size, and those sizes."""

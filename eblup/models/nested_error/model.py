@@ -9,7 +9,6 @@ import numpy as np
 from design_based.contradictions.weights import check_ignored_weights
 from design_based.errors import InputError, check_choice
 from design_based.inputs.formula import split_formula
-from design_based.inputs.terms import code_covariates
 from design_based.sample import Sample
 from design_based.totals import Totals
 from eblup.kernels.unit_statistics import Statistics
@@ -152,6 +151,4 @@ class NestedError(Model):
             gain -= n.sum() * np.log(spread)
             return found.full_llf + float(gain) if fit.components.converged[0] else np.nan
 
-        rows = sample.table.rows(units.outcome.used)
-        coding = code_covariates(split_formula(self.formula)[1], rows)[0]
-        return Subsets(coding, llf, found.observations, 2, sample.notes)
+        return Subsets(llf, found.observations, 2, sample.notes)
