@@ -53,6 +53,8 @@ def test_the_slope_and_the_errors_are_honest(monkeypatch):
     assert_allclose(se.mean(), slopes.std(), rtol=0.25)
     found, truth = pd.concat(r.table for r in results), pd.concat(tables)["truth"]
     assert_allclose(found["mse"].mean(), ((found["estimate"] - truth) ** 2).mean(), rtol=0.1)
+    covered = (found["lower"] <= truth) & (truth <= found["upper"])
+    assert covered.groupby(covered.index % 2).mean().between(0.92, 0.98).all()
 
 
 @pytest.mark.parametrize(
@@ -72,3 +74,16 @@ def test_the_slope_and_the_errors_are_honest(monkeypatch):
 def test_refusals(variances, formula, message):
     with pytest.raises(db.InputError, match=message):
         fit(variances, formula=formula)
+
+
+def test_without_errors_the_interval_is_the_ordinary_one():
+    gap = R.assign(none=0.0, y=R["y"].mask(R.index == 3))
+    found, expected = (fit(given, gap).table for given in ({"x": "none"}, None))
+    assert_allclose(found[["lower", "upper"]], expected[["lower", "upper"]], atol=0.02)
+
+
+def test_an_exact_area_keeps_its_estimate():
+    with pytest.warns(db.EstimationWarning, match="sampling variance is 0"):
+        table = fit(BOTH, R.assign(v=R["v"].mask(R.index == 0, 0))).table
+    assert_allclose(table.loc[0, ["estimate", "lower", "upper"]].tolist(), R["y"][0])
+    assert_allclose(table[1:].filter(["mse", "upper"]), fit(BOTH, R[1:]).table[["mse", "upper"]])

@@ -30,7 +30,7 @@ def huber_constant(robust: Any) -> float:
     if isinstance(robust, bool | np.bool_):
         constant = _USUAL_CONSTANT * robust
     elif isinstance(robust, int | float | np.number) and 0.5 <= robust <= 100:
-        constant = robust
+        constant = float(robust)
     else:
         raise InputError(
             f"robust must be True, False, or Huber's constant from 0.5 to 100, not {robust!r}. "

@@ -10,14 +10,17 @@ from design_based.errors import InputError, listing
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.variance.method import Error
-from eblup.kernels.regression import Components
+from eblup.kernels.intervals import under_jeffreys
+from eblup.kernels.regression import Components, fitted, quadratic_forms, regress, weighted_cross
 from eblup.models.core.area_model import AreaRows
+from eblup.models.core.explained import Explained
 from eblup.models.core.fitted import Draws, Fitted, Parameters, Simulation, Streams, corrected
 from eblup.models.core.linear import loadings_of
 from eblup.models.core.results import ConvergenceError
 from eblup.models.fay_herriot import error_kernel as kernel
 from eblup.models.fay_herriot.fitted import FittedFayHerriot
 from eblup.models.fay_herriot.kernel import Fit
+from eblup.models.fay_herriot.surveyed import with_own_part
 
 _MOST_GROUPS = 500
 _AREAS_AT_ONCE = 2**16
@@ -96,6 +99,7 @@ class FittedMeasured(Fitted):
                 "The fit with covariate_variances did not converge. Look for gross outliers, or "
                 "drop the noisiest covariate."
             )
+        self.weights = weights
         self.covariance = kernel.covariance(self.x, weights, fit.beta, known)
         inverse = np.linalg.inv(self.x.T * weights @ self.x)[None]
         given = fit.beta, inverse, fit.beta @ self.x.T, fit.gamma, fit.estimate
@@ -136,6 +140,28 @@ class FittedMeasured(Fitted):
         error = corrected(mse, bias[None], "jackknife of Ybarra and Lohr, under the model")
         note = f"{count - good:,} of the jackknife's refits failed, and are not in its sums."
         return self.screened(replace(error, notes=(note,) * int(good < count)))
+
+    def limits(self, level: float) -> Array:
+        """The posterior interval, in which the covariates' errors are a part of each area's value.
+
+        σ̂²_u is noisy and often 0, so `± z √mse` covers too seldom where they are small.
+        """
+        linear, fit, inverse = self.linear, self.fit, self.linear.fit.beta_covariance
+        if linear.interval == "normal":
+            return super().limits(level)
+        model = with_own_part(linear.hierarchy(), self.known.noise(fit.beta))
+        # The posterior takes the covariates to be exact. So it learns from residuals in which they
+        # have no slope left, and what their errors add to the variance of β̂ is added to it.
+        means = model.means * self.used[:, :, None]
+        means[:, :, -1] -= self.used * fitted(
+            self.x, regress(weighted_cross(means, self.weights))[0]
+        )
+        more = (1 - fit.gamma) ** 2 * quadratic_forms(linear.x, self.covariance - inverse)
+        predictor = model._replace(rest=np.maximum(model.rest + more + self._revision, 0))
+        return under_jeffreys(model._replace(means=means, sampled=self.used), level, predictor)
+
+    def explained(self) -> Explained:
+        return self.linear.explained()
 
     def leading_mse(self) -> Array:
         return np.asarray(self.level * _leading(self.fit))

@@ -67,8 +67,7 @@ class FayHerriot(AreaModel):
     covariate_variances
         For covariates that are themselves estimates, the columns of their variances, such as
         `{"income": "income_variance"}` (Ybarra and Lohr 2008). A key `"x, z"` names a covariance.
-        Their errors must be independent of the direct estimates'. The MSE is the jackknife's, and
-        the intervals are `± z √mse`.
+        Their errors must be independent of the direct estimates'. The MSE is the jackknife's.
 
     Examples
     --------
@@ -121,7 +120,7 @@ class FayHerriot(AreaModel):
         if self.interval == "yoshimori_lahiri":
             raise InputError(
                 f"interval='yoshimori_lahiri' needs a likelihood, which a fit with {option}= does "
-                "not have. Leave out interval=."
+                "not maximise. Leave out interval=."
             )
 
     @property

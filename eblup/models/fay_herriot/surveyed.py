@@ -11,19 +11,23 @@ from eblup.kernels.posterior import Hierarchy
 
 
 def of_finite_areas(model: Hierarchy, smoothed: Smoothed) -> Hierarchy:
-    """The hierarchy in which each area is a finite population.
+    """The hierarchy in which each area is a finite population, whose mean varies by chance."""
+    return with_own_part(model, smoothed.census / smoothed.level)
 
-    An area's value is `x'β + √level · u + ε`, where ε has the variance `census`. The sample has
-    seen the share `f = census/(census + ψ)` of ε, as in the nested-error model.
+
+def with_own_part(model: Hierarchy, variance: Array) -> Hierarchy:
+    """The hierarchy in which an area's effect is `u + ε`, and ε has this known variance.
+
+    The sample has seen the share `f = variance/(variance + ψ)` of ε, as in the nested-error model.
     """
-    root, noise = np.sqrt(smoothed.level), model.noise + smoothed.census / smoothed.level
+    noise = model.noise + variance
     unseen = np.where(model.sampled, ratio(model.noise, noise, 0.0), 1.0)
     return model._replace(
         noise=noise,
-        offset=model.offset + (model.share != 0) * (1 - unseen) * root * model.means[:, :, -1],
+        offset=model.offset + model.share * (1 - unseen) * model.means[:, :, -1],
         covariates=model.covariates * unseen[:, :, None],
         share=model.share * unseen,
-        rest=unseen * smoothed.census,
+        rest=model.rest + model.share**2 * unseen * variance,
     )
 
 

@@ -190,7 +190,7 @@ class Multilevel(MultilevelModel):
         y = split_formula(self.formula)[0]
         return Direct(y) if self.exposure is None else Ratio(Direct(y), Direct(self.exposure))
 
-    def _candidates(self, data: Any, population: Population | None, **columns: Any) -> Candidates:
+    def _candidates(self, data: Any, population: Any, **columns: Any) -> Candidates:
         sample, (left, right) = Sample(data, population), split_formula(self.formula)
         (terms, groupings), (outcome, size) = split_intercepts(right), self._outcome(sample, left)
         found = Candidates.of_units(sample, outcome, terms, self.weighting != "none")
