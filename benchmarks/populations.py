@@ -4,7 +4,8 @@
 
 The folder holds the populations and `cases.py`, whose `CASES` gives each problem's `census()`,
 `area`, `formula`, `design` and `kind` of outcome. Each model gets that formula, the family of that
-kind, and no other option. A skewed outcome also gets the two forms of `Multilevel` that are for it.
+kind, and no other option. A skewed outcome also gets the two forms of `Multilevel` that are for it,
+and the robust `NestedError`.
 """
 
 import argparse
@@ -25,6 +26,9 @@ MODELS: dict[str, Callable[[Any], db.Estimator | None]] = {
     "NestedError": lambda case: eblup.NestedError(case.formula),
     "FayHerriot": lambda case: eblup.FayHerriot(case.formula),
     "Multilevel": lambda case: eblup.Multilevel(case.formula, _FAMILIES.get(case.kind, "normal")),
+    "robust": lambda case: (
+        eblup.NestedError(case.formula, robust=True) if _is_skewed(case) else None
+    ),
     "gamma": lambda case: (
         eblup.Multilevel(case.formula, "gamma") if _is_skewed(case, positive=True) else None
     ),
