@@ -212,14 +212,14 @@ def condensed(
 ) -> pd.DataFrame:
     """`shrink` of all the frames together, for a `shrink` that can be applied to its own results.
 
-    It holds about twice the result at most, and takes time in proportion to the rows.
+    It holds about twice the result and one frame, and takes time in proportion to the rows.
     """
     kept: list[pd.DataFrame] = []
     for frame in frames:
-        kept.append(shrink(frame))
+        kept.append(frame)
         if sum(map(len, kept[1:])) >= len(kept[0]):
             kept = [shrink(pd.concat(kept))]
-    return kept[0] if len(kept) == 1 else shrink(pd.concat(kept))
+    return shrink(pd.concat(kept))
 
 
 def _stamp(file: Path) -> tuple[int, int]:

@@ -194,7 +194,8 @@ class Inputs:
             self.paths += [
                 section.file("file") / file.relative_to(rows.path) for file in rows.files
             ]
-            return lambda: db.Population(rows.path, area=area, **options)
+            executor = self.defaults.get("executor")
+            return lambda: db.Population(rows.path, area=area, executor=executor, **options)
         of_means = section["means_only"] or ("size" in section and not section["identical"])
         table = self.open(section, area, of_means)
         if section["means_only"]:

@@ -190,7 +190,11 @@ JOB = {
     "output": Key(str, "release", "The folder to write the release to."),
     "formats": Key(_NAMES, list(FORMATS), "The formats of the working tables."),
     "seed": Key(int, 0, "Fixes whatever is drawn at random."),
-    "workers": Key(int, 1, "The processes that share replicates. They do not change the numbers."),
+    "workers": Key(
+        int,
+        1,
+        "The processes that share replicates and a streamed census. They change no number.",
+    ),
 } | _FIT
 
 # Each table of a job: what it is for, and its keys. The user chooses those that are None.

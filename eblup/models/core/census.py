@@ -95,18 +95,16 @@ class Census:
     def each(
         self, function: Callable[[Block], Result], columns: Sequence[str] = (), extra: Extra = None
     ) -> Iterator[Result]:
-        """A function of each of the `blocks`, in order. It may run in another process."""
-        if self._held is not None:
-            return map(function, self.blocks(columns, extra))
+        """A function of the rows, in order, and few enough at a time for the cache.
+
+        It may run in another process. `extra` reads further `columns`.
+        """
+        if isinstance(self._population, HeldRows):
+            return map(function, self._blocks(self._population, extra))
         found = self._population.each(
             [*self._columns, *columns], lambda part: list(map(function, self._blocks(part, extra)))
         )
         return chain.from_iterable(found)
-
-    def blocks(self, columns: Sequence[str] = (), extra: Extra = None) -> Iterator[Block]:
-        """All the rows, few enough at a time for the cache. `extra` reads further `columns`."""
-        for part in self._population.batches([*self._columns, *columns]):
-            yield from self._blocks(part, extra)
 
     def _blocks(self, part: HeldRows, extra: Extra) -> Iterator[Block]:
         whole = self._held or self._block(part)
@@ -155,6 +153,12 @@ class Census:
 def linear(x: Array, beta: Array) -> Array:
     """`x'β` without BLAS, whose threads stall on so narrow a matrix when a core is busy."""
     return np.einsum("np,p->n", x, beta)
+
+
+def summed(codes: Array, *values: Array) -> tuple[Array, Array]:
+    """The codes that occur, and for each of the `values` a row of their sums."""
+    place, distinct = pd.factorize(codes)
+    return distinct, np.array([np.bincount(place, own) for own in values])
 
 
 def merged(frame: pd.DataFrame, keys: int) -> pd.DataFrame:

@@ -1,7 +1,8 @@
 """The population's units merged into bins of nearly the same prediction."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from design_based.indicators import Line
 from design_based.inputs.streamed import condensed
 from design_based.inputs.table import Array
-from eblup.models.core.census import linear, merged
+from eblup.models.core.census import linear, merged, summed
 from eblup.models.empirical_best.fits import IncomeFit
 from eblup.models.empirical_best.units import Rows, Units
 
@@ -48,9 +49,12 @@ class Bins:
 
     @classmethod
     def of(
-        cls, units: Units, blocks: Iterable[Rows], fit: IncomeFit, areas: Array, by_size: bool
+        cls, units: Units, fit: IncomeFit, areas: Array, by_size: bool, others: "Unsampled | None"
     ) -> "Bins":
-        """The bins of the marked `areas`. If `by_size`, a bin's households are of one size."""
+        """The bins of the marked `areas`. If `by_size`, a bin's households are of one size.
+
+        The same pass over the census counts the `others`.
+        """
         root, has_lines = fit.to_user @ fit.root, isinstance(units.line, str)
         keys = 3 + (fit.variance is not None) + has_lines
 
@@ -62,22 +66,27 @@ class Bins:
                 width = width * np.exp(classes[0] * _OF_VARIANCE / 2).clip(min=0.25)
             return width
 
+        def binned(rows: Rows) -> tuple[pd.DataFrame, Any]:
+            block, level, line, z, _ = rows
+            ones = np.ones(len(level))
+            persons = ones if block.persons is None else block.persons
+            logs = [np.log(fit.relative(z)) / _OF_VARIANCE] if fit.variance else []
+            classes = np.rint(logs + ([np.log(line) / _OF_LINE] if has_lines else []))
+            weight = block.weighted(ones)
+            position = linear(block.x, fit.beta) / widths(level, classes)
+            step, x = np.floor(position), np.einsum("np,pq->qn", block.x, root)
+            kind = _size_class(persons) if by_size else 0 * ones
+            within = position - step
+            sums = [1 / persons, ones, persons, within, within**2, (x**2).sum(axis=0), *x, *z.T]
+            sums += [line] * has_lines  # type: ignore[list-item]
+            columns = np.array([level, kind, step, *classes, *(weight * s for s in sums)])
+            return merged(pd.DataFrame(columns.T), keys), others and others.of(rows)
+
         def frames() -> Iterator[pd.DataFrame]:
-            for block, level, line, z, _ in blocks:
-                ones = np.ones(len(level))
-                persons = ones if block.persons is None else block.persons
-                logs = [np.log(fit.relative(z)) / _OF_VARIANCE] if fit.variance else []
-                classes = np.rint(logs + ([np.log(line) / _OF_LINE] if has_lines else []))
-                weight = block.weighted(ones)
-                position = linear(block.x, fit.beta) / widths(level, classes)
-                step, x = np.floor(position), np.einsum("np,pq->qn", block.x, root)
-                kind = _size_class(persons) if by_size else 0 * ones
-                within = position - step
-                sums = [1 / persons, ones, persons, within, within**2, (x**2).sum(axis=0), *x, *z.T]
-                sums += [line] * has_lines  # type: ignore[list-item]
-                yield pd.DataFrame(
-                    np.array([level, kind, step, *classes, *(weight * s for s in sums)]).T
-                )
+            for frame, counted in units.each(binned):
+                if others is not None:
+                    others.add(*counted)
+                yield frame
 
         found = condensed(frames(), lambda frame: merged(frame, keys)).to_numpy()
         found = found[areas[units.home[found[:, 0].astype(np.intp)]]]
@@ -108,15 +117,18 @@ class Unsampled:
     def __init__(self, count: int, fit: IncomeFit) -> None:
         self._sums, self._fit = np.zeros((5, count)), fit
 
-    def counting(self, blocks: Iterable[Rows]) -> Iterator[Rows]:
-        """Pass the blocks on, so that the census is read once."""
-        for rows in blocks:
-            block, fit = rows.block, self._fit
-            persons, m = block.weighted(1.0 * (rows.level == block.area)), linear(block.x, fit.beta)
-            values = 1.0, m, m**2, fit.relative(rows.z), rows.line
-            for total, own in zip(self._sums, values, strict=True):
-                np.add.at(total, rows.psu, persons * own)  # type: ignore[arg-type]
-            yield rows
+    def of(self, rows: Rows) -> tuple[Array, Array]:
+        """The PSUs of a block, and what it adds to their sums."""
+        assert rows.psu is not None
+        block = rows.block
+        persons = block.weighted(1.0 * (rows.level == block.area))
+        m = linear(block.x, self._fit.beta)
+        values = 1.0, m, m**2, self._fit.relative(rows.z), rows.line
+        return summed(rows.psu, *(persons * own for own in values))
+
+    def add(self, psus: Array, sums: Array) -> None:
+        """Take in what `of` found."""
+        self._sums[:, psus] += sums
 
     def moments(self) -> tuple[Array, Array, Array, Array]:
         """The persons, the mean `x'β`, the deviation of t given the effects, and the line."""

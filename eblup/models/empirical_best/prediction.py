@@ -16,6 +16,7 @@ from eblup.models.empirical_best.fits import IncomeFit
 from eblup.models.empirical_best.psus import Pool
 from eblup.models.empirical_best.question import Key, Question
 from eblup.models.empirical_best.simulation import MOST_UNITS, Expected, Group, Sampled, Simulator
+from eblup.models.empirical_best.units import Rows
 
 # An x'β is stray if it is beyond the sample's range by that range's width, and by this many σ_e.
 _STRAY = 3.0
@@ -52,12 +53,10 @@ class Prediction:
     @cached_property
     def _binned(self) -> tuple[Bins, Unsampled | None]:
         question, units, others = self.question, self.question.units, None
-        blocks = units.blocks()
         if units.psus is not None and units.psus.sampled is not None:
             others = Unsampled(len(units.psus.sampled), self.fit)
-            blocks = others.counting(blocks)
         return Bins.of(
-            units, blocks, self.fit, question.predicted, bool(question.simulated)
+            units, self.fit, question.predicted, bool(question.simulated), others
         ), others
 
     def pool(self, one: Indicator | None = None) -> Pool | None:
@@ -153,17 +152,25 @@ class Prediction:
         areas, deviation = len(question.apart), np.sqrt(self.shared + law.sigma2_e[0])
         totals = {i: np.zeros(areas) for i in question.additive}
         stray = np.zeros(areas, dtype=bool)
-        for block, level, line, z, _ in question.units.blocks() if totals else ():
+
+        def of_block(rows: Rows) -> tuple[list[Array], Array]:
+            block, level, line, z, _ = rows
             m = linear(block.x, self.beta)
-            stray[block.area[self._is_stray(m)]] = True
+            far = np.unique(block.area[self._is_stray(m)])
             m += law.effect[0].take(level)
             if self.fit.variance is None:
                 s = deviation.take(level)
             else:
                 s = np.sqrt(self.shared.take(level) + law.sigma2_e[0] * self.fit.relative(z))
-            for i, one in question.additive.items():
-                values = self.transform.expected(m, s, line, one.power)
-                totals[i] += np.bincount(block.area, block.weighted(values), areas)
+            powers = [one.power for one in question.additive.values()]
+            with np.errstate(over="ignore", invalid="ignore"):
+                each = (block.weighted(self.transform.expected(m, s, line, p)) for p in powers)
+                return [np.bincount(block.area, values, areas) for values in each], far
+
+        for sums, far in question.units.each(of_block) if totals else ():
+            stray[far] = True
+            for total, own in zip(totals.values(), sums, strict=True):
+                total += own
         return {
             i: np.where(question.predicted, totals[i], 0.0)
             + question.observed(one.of_units(question.y, question.line))

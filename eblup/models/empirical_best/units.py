@@ -1,6 +1,6 @@
 """The population's units, with all that sets their distribution and their poverty line."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from design_based.indicators import Line, own_lines
 from design_based.inputs.table import Array
-from design_based.rows.held import HeldRows
+from design_based.rows.held import HeldRows, Result
 from eblup.models.core.census import Block, Census
 from eblup.models.core.error_variance import VarianceModel
 from eblup.models.empirical_best.psus import Psus
@@ -47,8 +47,8 @@ class Units:
         areas = np.arange(len(self.census.persons))
         return areas if self.psus is None else np.concatenate([areas, self.psus.home])
 
-    def blocks(self) -> Iterator[Rows]:
-        """All the rows, as `Census` gives them."""
+    def each(self, function: Callable[[Rows], Result]) -> Iterator[Result]:
+        """A function of all the rows, a block at a time as `Census` gives them."""
         psus, variance, column = self.psus, self.variance, self.line
         levels = None if psus is None else psus.levels
         columns = [
@@ -62,7 +62,7 @@ class Units:
             found += [own_lines(part.table, column)] if isinstance(column, str) else []
             return np.array([*found, *(variance.z(part.table).T if variance else ())]).T
 
-        for block in self.census.blocks(columns, read if columns else None):
+        def of_block(block: Block) -> Result:
             extra = np.empty((len(block.area), 0)) if block.extra is None else block.extra
             level, psu = block.area, None
             if psus is not None and psus.sampled is not None:
@@ -70,6 +70,7 @@ class Units:
                 own = psus.sampled.take(psu)
                 level = np.where(own < 0, level, own + len(self.census.persons))
             if isinstance(column, str):
-                yield Rows(block, level, extra[:, 0], extra[:, 1:], psu)
-            else:
-                yield Rows(block, level, column, extra, psu)
+                return function(Rows(block, level, extra[:, 0], extra[:, 1:], psu))
+            return function(Rows(block, level, column, extra, psu))
+
+        return self.census.each(of_block, columns, read if columns else None)

@@ -12,7 +12,7 @@ from design_based.inputs.table import Array, Table, column_names
 from design_based.rows.held import HeldRows
 from design_based.sample import Outcome, Sample
 from design_based.totals import indicator, ratio
-from eblup.models.core.census import Census, merged
+from eblup.models.core.census import Block, Census, merged, summed
 from eblup.models.core.explained import Explained
 from eblup.models.core.residuals import balance
 from eblup.models.multilevel import residuals
@@ -126,27 +126,28 @@ class Remainder(Predicted):
         columns = [c for levels, _ in self.placed if levels for c in levels.effect.columns]
         columns += self.scales.columns if self.scales else []
 
+        def binned(block: Block) -> tuple[pd.DataFrame, list[tuple[Array, Array]]]:
+            assert block.extra is not None
+            levels, (units, squares) = block.extra.T[:-2].astype(np.intp), block.extra.T[-2:]
+            size = units if data.loading is None else np.sqrt(units * squares)
+            x = data.columns(block.x, block.area)
+            # A level's effect moves a total as far as it moves the means of its units.
+            first, second = data.family.link.moments(
+                (x @ beta)[:, None], np.full((1, 1), min(variance, 4) + 0.01)
+            )
+            moved = (
+                size if data.family.link.linear else size * np.sqrt(np.abs(second - first**2))[:, 0]
+            )
+            ids = [placed.ids[own] for (_, placed), own in zip(self.placed, levels, strict=True)]
+            frame = binning.frame(block.area, ids, x, units, size, squares)
+            return merged(frame, binning.keys), [summed(own, moved) for own in levels[1:]]
+
         def frames() -> Iterator[pd.DataFrame]:
-            for block in self.census.blocks([*columns, *column_names(self.column)], self._read):
-                assert block.extra is not None
-                levels, (units, squares) = block.extra.T[:-2].astype(np.intp), block.extra.T[-2:]
-                size = units if data.loading is None else np.sqrt(units * squares)
-                x = data.columns(block.x, block.area)
-                # A level's effect moves a total as far as it moves the means of its units.
-                first, second = data.family.link.moments(
-                    (x @ beta)[:, None], np.full((1, 1), min(variance, 4) + 0.01)
-                )
-                moved = (
-                    size
-                    if data.family.link.linear
-                    else size * np.sqrt(np.abs(second - first**2))[:, 0]
-                )
-                for mass, own in zip(masses[1:], levels[1:], strict=True):
-                    np.add.at(mass, own, moved)
-                ids = [
-                    placed.ids[own] for (_, placed), own in zip(self.placed, levels, strict=True)
-                ]
-                yield binning.frame(block.area, ids, x, units, size, squares)
+            read = [*columns, *column_names(self.column)], self._read
+            for frame, moves in self.census.each(binned, *read):
+                for mass, (levels, sums) in zip(masses[1:], moves, strict=True):
+                    mass[levels] += sums[0]
+                yield frame
 
         whole = condensed(frames(), lambda rows: merged(rows, binning.keys))
         sampled = [placed.sampled for _, placed in self.placed]

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import design_based as db
+import eblup
 from design_based.inputs import streamed
 from design_based.sharing import shared_out
 from tests.synthetic import CENSUS, POPULATION, SAMPLE, survey_of
@@ -87,7 +88,9 @@ def test_replicate_methods_give_the_same_numbers(client, method):
 def test_the_manuals_example_runs(client):
     (example,) = examples(ROOT / "docs" / "guides" / "studies.md", "py")
     names = {
-        "db": SimpleNamespace(**vars(db) | {"study": partial(db.study, replicates=2)}),
+        "db": SimpleNamespace(
+            Direct=db.Direct, Jackknife=db.Jackknife, study=partial(db.study, replicates=2)
+        ),
         "census": CENSUS.assign(unemployed=CENSUS["y"]),
         "design": db.MultiStage("psu", 3, take=8, strata="stratum"),
         "estimators": {"e": GREG},
@@ -158,6 +161,24 @@ def test_a_census_is_read_by_the_workers_and_survives_the_loss_of_one(client, pa
     assert len(found) == len(expected) > 5
     for pair in zip(found, expected, strict=True):
         assert_identical(*pair)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        eblup.EmpiricalBest("y ~ z + age", "gap", 30, clusters=True),
+        eblup.Multilevel("poor ~ z + age", "binomial", draws=100),
+    ],
+    ids=["eb", "multilevel"],
+)
+def test_the_workers_predict_exactly_what_one_process_does(client, parts, monkeypatch, model):
+    def table(**options):
+        population = db.Population(parts, area="area", **options)
+        return model.fit(survey_of(SAMPLE), population, mse=None).table
+
+    expected = table()
+    monkeypatch.delattr(streamed.ParquetRows, "_batches")  # in this process
+    assert_identical(table(executor=client.get_executor()), expected)
 
 
 def test_a_fault_in_a_workers_share_names_its_row_in_the_whole(parts):
