@@ -236,3 +236,8 @@ def indicator(codes: Array, size: int) -> sparse.csr_array:
     """The matrix M for which `values @ M` adds up values by their codes."""
     rows = len(codes)
     return sparse.csr_array((np.ones(rows), codes, np.arange(rows + 1)), shape=(rows, size))
+
+
+def stored_rows(matrix: sparse.csr_array) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

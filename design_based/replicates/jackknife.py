@@ -11,7 +11,7 @@ from design_based.psus import Psus
 from design_based.replicates.method import ReplicateMethod
 from design_based.replicates.scheme import BlockTotals, Multipliers, Scheme
 from design_based.sample import Sample
-from design_based.totals import Stack
+from design_based.totals import Stack, stored_rows
 
 
 @dataclass(frozen=True)
@@ -128,8 +128,9 @@ class _Deleted(Multipliers):
         if not weighted:
             return table.overall - dropped.toarray()
         stratum = table.by_stratum[self.stratum[self.dropped]]
-        whole, left = stratum.tocoo(), (stratum - dropped).tocoo()
-        totals = self.outside * table.overall
-        totals[whole.coords] = self.outside[whole.row, 0] * (table.overall[whole.col] - whole.data)
-        totals[left.coords] += self.inside[left.row, 0] * left.data
+        left, totals = stratum - dropped, self.outside * table.overall
+        row, column = stored_rows(stratum), stratum.indices
+        totals[row, column] = self.outside[row, 0] * (table.overall[column] - stratum.data)
+        row, column = stored_rows(left), left.indices
+        totals[row, column] += self.inside[row, 0] * left.data
         return totals

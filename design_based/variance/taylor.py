@@ -12,7 +12,7 @@ from design_based.errors import InputError
 from design_based.inputs.table import Array
 from design_based.plan import Plan
 from design_based.sample import Sample
-from design_based.totals import Stack, Sum, indicator, ratio
+from design_based.totals import Stack, Sum, indicator, ratio, stored_rows
 from design_based.variance.linearised import Linearised, Tangents
 from design_based.variance.method import Error, ErrorMethod, Mse
 from design_based.variance.support import Support, screened
@@ -91,7 +91,7 @@ def stacked_slopes(estimate: Linearised) -> sparse.csr_array:
     count, areas = estimate.shape
     blocks = []
     for statistic, slope in estimate.slopes.items():
-        row = _rows(slope)
+        row = stored_rows(slope)
         data = np.where(np.isfinite(estimate.value.ravel())[row], slope.data, 0.0)
         columns = slope.indices + row // areas * statistic.size
         shape = (count * areas, count * statistic.size)
@@ -125,7 +125,7 @@ def sum_of_squares(
     own = own_slopes @ (by_psu[~shared] if shared.any() else by_psu)
     centring = (m > 1) / m
 
-    rows, row, h = own.shape[0], _rows(own), stratum[own.indices]
+    rows, row, h = own.shape[0], stored_rows(own), stratum[own.indices]
     block, blocks = pd.factorize(row * len(m) + h)
     block_row, block_h = np.divmod(blocks, len(m))
     mean = np.bincount(block, own.data) * centring[block_h]
@@ -209,7 +209,3 @@ def _members(stack: Stack) -> Array:
     member = np.zeros(len(stack.psus.stratum), dtype=np.intp)
     member[stack.psus.of_unit] = stack.member
     return member
-
-
-def _rows(matrix: sparse.csr_array) -> Array:
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

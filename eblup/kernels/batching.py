@@ -1,7 +1,7 @@
 """Running a kernel on a batch of problems: in float64, and on few distinct shapes.
 
 Each new shape costs about a second of compilation, so areas and columns are padded to a few
-sizes, and a batch goes through in chunks of one length.
+sizes, and a large batch goes through in chunks of one length.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,9 @@ from eblup.kernels.compiling import Compiled
 Array = NDArray[Any]
 
 _BATCH_AREAS = 4096
+# A batch with fewer areas in all goes one problem at a time, through the code of a single fit. So
+# do problems large enough for that code to be optimised.
+_WORTH_COMPILING, _LARGE = 2**15, 2**14
 
 
 def area_bucket(areas: int) -> int:
@@ -48,19 +51,19 @@ def batched(kernel: Callable[..., Any]) -> Callable[..., Any]:
     The first array of `data` has the padded areas last. The user's own JAX settings are untouched.
     """
     single = Compiled(kernel, threaded=True)
-    several = Compiled(lambda data, *shared: jax.vmap(lambda d: kernel(d, *shared))(data))
+    several = Compiled(
+        lambda data, *shared: jax.vmap(lambda d: kernel(d, *shared))(data), 0, threaded=True
+    )
 
     def run(data: Any, *shared: Any) -> Any:
         count, areas = len(data[0]), data[0].shape[-1]
-        chunk = 1 if count == 1 else min(32, max(1, _BATCH_AREAS // areas))
-        parts = []
+        if count * areas < _WORTH_COMPILING or areas >= _LARGE:
+            parts = [single(type(data)(*one), *shared) for one in zip(*data, strict=True)]
+            return jax.tree.map(lambda *arrays: np.array([*map(np.asarray, arrays)]), *parts)
+        chunk, parts = min(32, max(1, _BATCH_AREAS // areas)), []
         for start in range(0, count, chunk):
             rows = np.minimum(np.arange(start, start + chunk), count - 1)
-            part = type(data)(*(array[rows if chunk > 1 else start] for array in data))
-            parts.append((several if chunk > 1 else single)(part, *shared))
-        if count == 1:
-            return jax.tree.map(lambda array: np.array(array)[None], parts[0])
-        join = np.concatenate if chunk > 1 else np.stack
-        return jax.tree.map(lambda *arrays: join(arrays)[:count], *parts)
+            parts.append(several(type(data)(*(array[rows] for array in data)), *shared))
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)
 
     return run

@@ -4,6 +4,7 @@ Optimising a small kernel takes a second, and saves a millisecond a call. So the
 size of the arguments. It never follows what ran before, since it can change the last digits.
 """
 
+import gc
 import threading
 from collections.abc import Callable
 from functools import cache, partial
@@ -60,7 +61,14 @@ def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compile(kernel: Callable[..., Any], arguments: Any, options: dict[str, Any]) -> Any:
-    lowered = jax.jit(kernel).lower(*arguments)
+    # Tracing makes many objects and no garbage, and the collector's passes would add a tenth.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        lowered = jax.jit(kernel).lower(*arguments)
+    finally:
+        if collecting:
+            gc.enable()
     while True:
         try:
             return lowered.compile(options)

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import eblup
+from eblup.kernels import batching
 from eblup.kernels.batching import area_bucket, batched
 from eblup.models.fay_herriot import kernel as fay_herriot
 from eblup.models.nested_error import kernel as nested_error
@@ -19,6 +21,13 @@ from tests.problems import (
 )
 
 
+@pytest.fixture
+def together(monkeypatch):
+    """Any batch counts as large."""
+    monkeypatch.setattr(batching, "_WORTH_COMPILING", 65)
+
+
+@pytest.mark.usefixtures("together")
 @pytest.mark.parametrize("method", ["reml", "ml", "fh", "moments"])
 def test_a_batch_of_area_problems_equals_single_fits(method):
     rng = np.random.default_rng(0)
@@ -33,6 +42,7 @@ def test_a_batch_of_area_problems_equals_single_fits(method):
     assert_allclose(batch.estimate, singles, atol=1e-8)
 
 
+@pytest.mark.usefixtures("together")
 @pytest.mark.parametrize("method", ["reml", "ml", "moments"])
 def test_a_batch_of_unit_problems_equals_single_fits(method):
     rng, (sample, _) = np.random.default_rng(0), units()
@@ -63,6 +73,12 @@ def test_many_sizes_of_problem_share_one_trace(monkeypatch):
     for of_kernel, of_new in traces:
         assert len(of_kernel) <= len(of_new) == 1
     assert len({area_bucket(areas) for areas in range(1, 30_000)}) <= 7
+
+
+def test_a_small_bootstrap_runs_on_the_code_of_the_fit(monkeypatch):
+    _, traces = watch(monkeypatch, fay_herriot)
+    fit_areas(area_table(), mse=eblup.ParametricBootstrap(200, seed=1))
+    assert len(traces) == 1
 
 
 @pytest.mark.parametrize("x64", [False, True])
