@@ -13,8 +13,7 @@ from design_based.running import progress
 from eblup.files.release import PUBLISH
 from eblup.files.writing import check_destination, write_atomically
 from eblup.jobs.first import first_job
-from eblup.jobs.run import run_job
-from eblup.report.weighing import TRIVIAL, weight
+from eblup.jobs.run import announced, run_job
 
 
 def say(line: str) -> None:
@@ -27,7 +26,7 @@ def run_and_report(path: Path) -> None:
     with _progress_shown():
         release = run_job(path, say)
     for message in release.warnings:
-        say(f"{'Note' if weight(message) == TRIVIAL else 'Warning'}: {message}")
+        say(announced(message))
     for name, result in release.results.items():
         classes = release.quality.classify(result.table, result.level)
         counts = (f"{(classes == c).sum():,} {c}" for c in ("release", "caution", "suppress"))

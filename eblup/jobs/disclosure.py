@@ -8,7 +8,6 @@ from design_based.estimates import Estimates, row_labels
 from design_based.inputs.labels import locate
 from eblup.jobs.entries import Entry
 from eblup.jobs.job import Job
-from eblup.jobs.levels import Level
 
 # Without min_n, this many respondents or fewer are few.
 _FEW = 2
@@ -16,7 +15,7 @@ _FEW = 2
 
 def subtraction_notes(job: Job, entry: Entry) -> list[str]:
     """A warning if a row with few respondents is the only one withheld from a published sum."""
-    results = entry.results | ({Level(()): entry.national} if entry.national else {})
+    results = entry.shown
     if any(result._rows == "periods" or not result._additive for result in results.values()):
         return []
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from design_based.errors import InputError, check_choice
 from design_based.estimates import Estimates
-from eblup.jobs.levels import Level
+from eblup.jobs.levels import NATION, Level
 from eblup.jobs.section import Section
 from eblup.report.topic import Style
 
@@ -41,6 +41,11 @@ class Entry(ABC):
         self.national: Estimates | None = None
         self.direct: Estimates | None = None
         self.notes: list[str] = []
+
+    @property
+    def shown(self) -> Results:
+        """The results, with any national one that only heads the pages."""
+        return self.results | ({} if self.national is None else {NATION: self.national})
 
     @abstractmethod
     def run(self) -> None:

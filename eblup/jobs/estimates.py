@@ -18,7 +18,7 @@ from eblup.jobs import keys
 from eblup.jobs.entries import Entry
 from eblup.jobs.fitting import Fitter
 from eblup.jobs.inputs import Inputs
-from eblup.jobs.levels import Level, Levels
+from eblup.jobs.levels import NATION, Level, Levels
 from eblup.jobs.objects import build, error_method, options_of, without
 from eblup.jobs.section import Section
 from eblup.jobs.sources import SampleSource, Source, side_table
@@ -80,6 +80,10 @@ class Task(Entry):
             raise InputError("error_correlation goes with a table of [areas] that has time.")
         if "where" in section and not of_units:
             raise InputError("where picks out units, so it needs a [sample].")
+        if fitter.own_regions and fitter.levels.given:
+            raise InputError(
+                "[levels] adds the areas up, so give the estimator without Aggregated."
+            )
         if "aggregate" in section and fitter.levels.given:
             raise InputError("in a job with [levels], name this column there, under regions.")
         if self.style.percent and fitter.options["target"] == "total":
@@ -123,7 +127,7 @@ class Task(Entry):
         plain = fitter.options["mse"] == "analytic" and not isinstance(fitter.estimator, db.Ratio)
         if not fitter.levels.given and (plain or not fitter.by_design(result)):
             with suppress(InputError):
-                self.national = self._widened(result, Level(()))
+                self.national = self._widened(result, NATION)
 
     def _run(self) -> None:
         fitter, fitted = self.fitter, self.fitter.levels.fitted

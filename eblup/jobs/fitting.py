@@ -55,6 +55,13 @@ class Fitter:
         """Whether it is a model of an indicator, such as Gini's, that is no mean over units."""
         return isinstance(self.estimator, Model) and not self.estimator._baseline()._additive
 
+    @property
+    def own_regions(self) -> tuple[str, ...]:
+        """What labels the rows, if the estimator itself gives regions in place of areas."""
+        if not isinstance(self.estimator, db.Aggregated):
+            return ()
+        return (self.estimator.regions if isinstance(self.estimator.regions, str) else "regions",)
+
     def by_design(self, fitted: db.Estimates) -> bool:
         """Whether the error is one under the design, which the sum of areas must find afresh."""
         mse = self.options["mse"]

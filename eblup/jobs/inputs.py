@@ -95,7 +95,7 @@ class Inputs:
 
     def use_labels(self, column: str, labels: Iterable[str]) -> None:
         """Note labels by which the job file names a column's values."""
-        self._quoted += [f"{column} {label!r}" for label in labels]
+        self._quoted += [f"{column} == {label!r}" for label in labels]
 
     def use_derived(self, section: Section) -> None:
         """Note a `[derived]`."""

@@ -64,7 +64,8 @@ class Job:
         names = self.levels.names
         if self.atlas is not None:
             areas = self.source.areas()
-            self.atlas.align(areas, [names[c] for c in self.levels.place if c in names])
+            if not all(task.fitter.own_regions for task in self.tasks):
+                self.atlas.align(areas, [names[c] for c in self.levels.place if c in names])
             self.inputs.remarks += self.atlas.link(areas)
 
     def _entries(self) -> list[Entry]:

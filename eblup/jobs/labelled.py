@@ -39,11 +39,7 @@ class Labelled:
         codes, texts = (others & set(map(_outline, v)) for v in (self.names, self.names.values()))
         theirs = {name: code for code, name in rivals.items()}
         renumbered = any(theirs.get(name, code) != code for code, name in self.names.items())
-        name = rf"(?<![\w.]){re.escape(self.column)}(?![\w.])`?"
-        uses = [text for text in expressions if re.search(name, text)]
-        quoted = {
-            _outline(word) for text in uses for _, word in re.findall(r"(['\"])(.*?)\1", text)
-        }
+        quoted = {_outline(word) for text in expressions for word in _compared(self.column, text)}
         by_label = renumbered or bool(quoted & set(map(_outline, self.names.values())))
         if by_label or (texts and not codes):
             self._take(True)
@@ -82,6 +78,15 @@ class Labelled:
             else f"Column {self.own!r} of {self.file.path} was matched by its codes, which only "
             f"count off its labels ({example}). Check that the other table numbers them alike."
         )
+
+
+def _compared(column: str, expression: str) -> list[str]:
+    """The quoted words that an expression sets a column against, or names as its levels."""
+    name, word = rf"`?(?<![\w.]){re.escape(column)}(?![\w.])`?\)?", r"""'[^']*'|"[^"]*\""""
+    sign = r"\s*(?:[=!]=|%in%|,\s*(?:Treatment\(|ref|levels))[\w\s=(\[]*?"
+    after = rf"{name}{sign}((?:(?:{word})[\s,]*)+)"
+    found = re.findall(after, expression) + re.findall(rf"({word})\s*[=!]=\s*{name}", expression)
+    return [quoted[1:-1] for words in found for quoted in re.findall(word, words)]
 
 
 def _recoded(values: pd.Series, forms: Mapping[str, str]) -> Any:

@@ -29,6 +29,9 @@ class Level:
         return (*self.place, *self.groups)
 
 
+NATION = Level(())
+
+
 class Levels:
     """Estimates are `fitted` to the smallest cells, and every other level is their sum.
 

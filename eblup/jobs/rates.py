@@ -17,7 +17,7 @@ from eblup.assessment.quotients import implied_correlation, quotient
 from eblup.jobs import keys
 from eblup.jobs.entries import Entry
 from eblup.jobs.estimates import Task
-from eblup.jobs.levels import Level
+from eblup.jobs.levels import NATION, Level
 from eblup.jobs.section import Section
 from eblup.jobs.sources import SampleSource
 
@@ -69,15 +69,16 @@ class Rate(Entry):
     def run(self) -> None:
         """Divide the parts' results, at every level that they all have."""
         parts = self.parts
-        levels = [level for level in parts[0].results if all(level in p.results for p in parts)]
+        levels = [level for level in parts[0].shown if all(level in p.shown for p in parts)]
         try:
             correlations = self._correlations(levels)
             for level in levels:
                 self.results[level] = self._divided(
-                    [p.results[level] for p in parts], correlations[level]
+                    [p.shown[level] for p in parts], correlations[level]
                 )
         except InputError as error:
             raise self.section.error(error) from None
+        self.national = self.results.pop(NATION, None)
 
     def _divided(self, results: list[db.Estimates], correlation: Array) -> db.Estimates:
         classes = (self._quality.classify(result.table, result.level) for result in results)
@@ -85,7 +86,7 @@ class Rate(Entry):
 
     def _correlations(self, levels: list[Level]) -> dict[Level, Array]:
         """For each level those of the parts' errors, (parts, parts, rows)."""
-        count, rows = len(self.parts), self.parts[0].results
+        count, rows = len(self.parts), self.parts[0].shown
         found = {level: np.ones((count, count, len(rows[level].table))) for level in levels}
         for i, j in combinations(range(count), 2):
             pair = dict.fromkeys(levels, self.section["correlation"])
@@ -116,7 +117,7 @@ def _from_sample(top: Task, bottom: Task, levels: list[Level]) -> dict[Level, Ar
         if all(task.fitter.by_design(task.results[fitted]) for task in (top, bottom)):
             gaps = both.table["estimate"].isna().any() and parts[0].target == "mean"
             wider = fitter.refitted(level) if gaps else fitter.widened(both, level)
-            return implied_correlation(top.results[level], bottom.results[level], wider)
+            return implied_correlation(top.shown[level], bottom.shown[level], wider)
         # What a model's areas share is taken to be correlated as the rest of their errors is.
         grouping = Grouping.of(parts[0], fitter.regions(both, level), None)
         a, b = (grouping.weights() * np.sqrt(as_fitted(part, "mse")) for part in parts)

@@ -26,6 +26,7 @@ from eblup.jobs.wording import in_job_terms
 from eblup.report.page import Page, render
 from eblup.report.publication import publication
 from eblup.report.topic import Topic, View
+from eblup.report.weighing import TRIVIAL, weight
 
 Say = Callable[[str], None]
 
@@ -80,11 +81,16 @@ def check_job(path: Path, say: Say) -> None:
             task.check()
             say(f"{task.name}: {type(task.fitter.estimator).__name__} suits the data")
     for note in dict.fromkeys([*inputs.notes, *(job.previous.notes if job.previous else ())]):
-        say(f"Warning: {in_job_terms(note)}")
+        say(announced(in_job_terms(note)))
     extent = (
         f"{counted(len(job.entries), 'estimate')} for {counted(len(job.source.areas()), 'area')}"
     )
     say(f"{path} is ready to run: {extent}, at {counted(len(job.levels.all), 'level')}.")
+
+
+def announced(message: str) -> str:
+    """A warning as a line of output. A trivial one is only a note."""
+    return f"{'Note' if weight(message) == TRIVIAL else 'Warning'}: {message}"
 
 
 @contextmanager

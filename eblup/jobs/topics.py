@@ -20,7 +20,8 @@ def topics(job: Job, entry: Entry) -> Iterator[Topic]:
     def view(level: Level, result: Estimates) -> View:
         name = entry.name + level.suffix
         change = previous.change(name, result, job.quality) if previous else None
-        return View(result, level.place, level.groups, change, name)
+        regions = entry.fitter.own_regions if isinstance(entry, Task) else ()
+        return View(result, regions or level.place, level.groups, change, name)
 
     views = {level: view(level, result) for level, result in entry.results.items()}
     parts = [[views.pop(level)] for level in list(views) if level not in levels.all]

@@ -22,7 +22,10 @@ def _method(call: str) -> str:
 
 
 _REWRITES: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
-    (r"[Pp]ass --([\w-]+) (\w+)", lambda m: f'set {m[1].replace("-", "_")}="{m[2]}" by its file'),
+    (
+        r"[Pp]ass --([\w-]+) (\w+)",
+        lambda m: f'set {m[1].replace("-", "_")}="{m[2]}" beside its file',
+    ),
     (r"(?<=\. )set (?=\w+=)", "Set "),
     (r"--(sheet|encoding|decimal|value-labels)\b", lambda m: m[1].replace("-", "_")),
     (r"survey\.calibrate\('(.*?)', population\)", r'a [calibration] with formula="\1"'),

@@ -64,7 +64,10 @@ def chapter(topic: Topic, quality: Quality) -> Chapter:
     concerns = [f"{check['test']}: {check['reading']}" for check in checks if check["concern"]]
     level = f"{100 * result.level:.4g}%"
     trends = trend_charts(table, result.target, level) if "step" in table else []
-    warned = [message for view in topic.views for message in view.result.warnings]
+    # The wider levels repeat the warnings about a flag, each with areas of its own.
+    warned: dict[str, str] = {}
+    for message in (m for view in (topic.checked, *topic.views) for m in view.result.warnings):
+        warned.setdefault(re.sub(r"[\d,]+ areas? \(.*; flag", "", message), message)
     return Chapter(
         result=result,
         tables=list(working.values()),
@@ -77,7 +80,7 @@ def chapter(topic: Topic, quality: Quality) -> Chapter:
         figures=[embed(figure, title) for title, figure in found.figures().items()],
         # Advice on the arguments of `diagnose` is of no use to a reader of the page.
         omissions=[note for note in found.notes if not re.search(r", pass \w+=", note)],
-        warnings=[*warned, *concerns, *_unordered(result)],
+        warnings=[*warned.values(), *concerns, *_unordered(result)],
     )
 
 

@@ -1,9 +1,12 @@
 """A job file that worked keeps working, and keeps its tables."""
 
+import json
 from pathlib import Path
 
 import pandas as pd
 
+from tests.jobs.office import FILES
+from tests.report.cases import grid
 from tests.synthetic import CENSUS, SAMPLE
 
 EARLIER = Path(__file__).with_name("earlier")
@@ -24,3 +27,16 @@ def test_an_earlier_job_gives_the_same_tables_and_gains_only_a_publication(offic
         "report.html",
         "publish",
     }
+
+
+def test_an_estimator_of_regions_is_drawn_on_a_map_of_regions(office):
+    (office.folder / "map.json").write_text(json.dumps(grid(name=["north", "south"])))
+    entry = """
+        map.file = "map.json"
+        [estimates.y]
+        type = "Aggregated"
+        estimator = { type = "Synthetic", y = "y" }
+        regions = "region"
+    """
+    page = (office.run(FILES + entry).folder / "publish/index.html").read_text("utf-8")
+    assert "<title>north: 3" in page

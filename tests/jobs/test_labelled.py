@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import design_based as db
+from eblup.jobs.labelled import _compared
 from tests.jobs.office import FILES, NAMES, PERSONS, SEXES, UNITS
 from tests.report.cases import grid
 from tests.synthetic import fit_quietly, survey_of
@@ -72,3 +73,16 @@ def test_nothing_is_derived_from_means(office):
     with pytest.raises(db.InputError, match="no column 'lz' in the population"):
         office.run(job + 'estimates.y = { type = "Greg", formula = "y ~ lz" }')
     assert any("'lz' was not derived" in line for line in office.said)
+
+
+@pytest.mark.parametrize(
+    ("expression", "words"),
+    [
+        ("job == 'a b' & other == 'c'", ["a b"]),
+        ("""'a' != job | job %in% c("b", 'c')""", ["b", "c", "a"]),
+        ("C(job, Treatment('a')) + relevel(factor(job), ref = 'b')", ["a", "b"]),
+        ("job + I(my_job == 'yes') + ifelse(job, 'yes', 'no')", []),
+    ],
+)
+def test_only_a_label_that_is_set_against_the_column_counts(expression, words):
+    assert _compared("job", expression) == words

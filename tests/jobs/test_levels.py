@@ -79,6 +79,8 @@ def test_a_rate_has_the_error_of_the_ratio_of_its_estimators(office):
         db.Ratio(poor, [poor, rich]), survey_of(PLAIN, area="county"), POPULATION
     )
     assert_allclose(office.table("rate")["se"], expected.table["se"], rtol=1e-6)
+    page = (office.folder / "release/publish/index.html").read_text("utf-8")
+    assert re.search(r'"national"><b>4\d\.\d%', page)  # also without [levels]
 
 
 def test_a_table_of_areas_has_levels_and_with_a_correlation_rates(office):
