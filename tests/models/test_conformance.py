@@ -41,7 +41,7 @@ VARIANTS = {
     "robust areas": eblup.FayHerriot("y ~ x", robust=True),
     "robust units": eblup.NestedError("y ~ x", error_scale="size", robust=2.0),
     "two-fold": eblup.EmpiricalBest(
-        "y ~ x", "gap", "line", clusters=True, variance_model="~ region", weighting="pseudo"
+        "y ~ x", "gap", "line", clusters=True, variance_model="~ C(region)", weighting="pseudo"
     ),
     "relative line": eblup.EmpiricalBest("y ~ x", median_share=0.9, refit_threshold=True),
     "measured": eblup.FayHerriot("y ~ x", covariate_variances={"x": "x_var"}),
