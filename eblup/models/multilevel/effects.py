@@ -119,9 +119,12 @@ class PopulationLevels:
         self.effect, self._rows = effect, population.cells(effect.columns)
         labels = [read_labels(self._rows.table, [column]) for column in effect.columns]
         self._labels = [own.levels for own in labels]
-        self._level, keys = pd.factorize(
-            self._key(self._rows.area, [c for c, _ in labels]), sort=True
-        )
+        # A census lists a PSU's units together, so only the first of each run is looked up.
+        columns = [self._rows.area, *(own.codes for own in labels)]
+        starts = np.flatnonzero(np.append(True, np.any([c[1:] != c[:-1] for c in columns], axis=0)))
+        area, *codes = (column[starts] for column in columns)
+        level, keys = pd.factorize(self._key(area, codes), sort=True)
+        self._level = np.repeat(level, np.diff(starts, append=len(columns[0])))
         self._keys = pd.Index(keys)
 
     def of(self, part: HeldRows) -> Array:
