@@ -118,7 +118,7 @@ class NestedError(Model):
     def _robust(self, data: UnitData) -> FittedRobustUnits:
         fitted = FittedRobustUnits(data, huber_constant(self.robust))
         remedy = "Use weighting='pseudo' without robust="
-        check_ignored_weights(data.sample, data.outcome, fitted.unit_residuals, remedy)
+        check_ignored_weights(data.sample, data.outcome, fitted.unit_residuals, remedy, x=data.x)
         if data.sample.checked:
             data.sample.notes += advice(fitted.linear)
         return fitted
