@@ -1,11 +1,14 @@
 """The state of JAX in which every kernel runs, whatever the caller has set."""
 
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
 import jax
+
+_thread = threading.local()
 
 
 @contextmanager
@@ -17,6 +20,9 @@ def kernel_settings() -> Iterator[None]:
             "This process was forked after a model was fitted, and JAX would hang in it. Start the "
             "workers with mp_context=multiprocessing.get_context('spawn')."
         )
+    if getattr(_thread, "inside", False):  # entering takes as long as a small kernel does
+        yield
+        return
     with (
         jax.enable_x64(True),
         jax.default_matmul_precision(None),
@@ -27,7 +33,11 @@ def kernel_settings() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
-        yield
+        _thread.inside = True
+        try:
+            yield
+        finally:
+            _thread.inside = False
 
 
 @cache
