@@ -1,5 +1,7 @@
 """The two terms of a likelihood that come from eliminating β."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,7 +42,7 @@ def _sweep(matrix: Array) -> tuple[Array, Array]:
 
 
 @_sweep.defjvp
-def _sweep_slope(point: tuple[Array], change: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _sweep_slope(point: tuple[Array], change: tuple[Array]) -> tuple[Any, Any]:
     """With `U = [−A⁻¹ b; 0 −1]` the swept matrix changes by `U' dM U`, which needs no solving."""
     logdet, swept = _sweep(*point)
     u = jnp.vstack([swept[:-1], -jnp.eye(len(swept))[-1]])

@@ -98,8 +98,9 @@ def _load(content: bytes) -> Any:
     if b"lapack_" in content:
         # JAX finds LAPACK when it lowers a call to it, and a loaded call would crash without.
         jax.jit(lambda x: jax.lax.linalg.cholesky(x, symmetrize_input=False)).lower(np.eye(1))
+    code, takes, gives = pickle.loads(content)
     return serialize_executable.deserialize_and_load(
-        *pickle.loads(content), execution_devices=jax.devices()[:1]
+        code, takes, gives, execution_devices=jax.devices()[:1]
     )
 
 

@@ -79,7 +79,7 @@ class Census:
         for rows, sums, persons in self.each(summary):
             some.append(rows)
             means += sums
-            if household is not None:
+            if persons is not None:
                 self.persons += persons
         sample.notes += self._coding.notes
         self.covariates = Covariates(self._coding.names, x, means / sizes[:, None])
