@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ TRANSFORMS = ("none", "log", "shifted_log", "box_cox")
 # That of the incomes under a transform, without its Jacobian. None if the fit fails.
 Likelihood = Callable[[Transform], float | None]
 _GRID = 9
+_NARROW = 1e-3
 _STEP = 0.02
 _SIGNIFICANT = 1.92  # half the 95% point of χ² on one degree of freedom
 
@@ -132,21 +134,35 @@ def _likelihood(
 def _maximise(
     incomes: Incomes, llf: Likelihood, family: Callable[[float], Transform], low: float, high: float
 ) -> tuple[float, Chosen]:
-    from scipy.optimize import minimize_scalar
-
     likelihood, grid = _likelihood(incomes, llf, family), np.linspace(low, high, _GRID)
     heights = [likelihood(point) for point in grid]
     top = int(np.argmax(heights))
     bounds = grid[max(top - 1, 0)], grid[min(top + 1, _GRID - 1)]
-    found = minimize_scalar(
-        lambda v: -likelihood(v), bounds=bounds, method="bounded", options={"xatol": 1e-6}
-    )
-    best, height = (found.x, -found.fun) if -found.fun > heights[top] else (grid[top], heights[top])
+    height, best = max((heights[top], grid[top]), _summit(likelihood, *bounds), key=itemgetter(0))
     curvature = (2 * height - likelihood(best - _STEP) - likelihood(best + _STEP)) / _STEP**2
     se = 1 / np.sqrt(max(curvature, (high - low) ** -2))
     ends = np.clip([best - se, best + se], low, high).tolist()
     chosen = Chosen(family(float(best)), {}, tuple(map(family, ends)), se / (ends[1] - ends[0]))
     return float(best), chosen
+
+
+def _summit(function: Callable[[float], float], low: float, high: float) -> tuple[float, float]:
+    """The height and place of a maximum, by golden sections and then one parabola.
+
+    Importing SciPy's optimisers would take as long as all the rest of a small fit.
+    """
+    ends, best = (low, high), low + (high - low) * (3 - 5**0.5) / 2
+    height = function(best)
+    while high - low > _NARROW:
+        other = low + high - best
+        if (found := function(other)) > height:
+            best, other, height = other, best, found
+        low, high = (other, high) if other < best else (low, other)
+    below, above = (float(function(best + step)) for step in (-_NARROW, _NARROW))
+    if not 0 < (bend := 2 * float(height) - below - above) < np.inf:
+        return height, best
+    vertex = float(np.clip(best + _NARROW * (above - below) / (2 * bend), *ends))
+    return max((height, best), (function(vertex), vertex), key=itemgetter(0))
 
 
 class Law(NamedTuple):
