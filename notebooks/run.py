@@ -11,7 +11,7 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
-from nbclient.exceptions import CellExecutionError
+from nbclient.exceptions import CellExecutionError, CellTimeoutError
 
 FOLDER = Path(__file__).resolve().parent
 SIZE = re.compile(r"^(\w+) = .+  # quick run: (.+)$", re.MULTILINE)
@@ -28,7 +28,11 @@ def execute(path: Path, *, save: bool) -> None:
         for cell in cells:
             cell.source = SIZE.sub(r"\1 = \2", cell.source)
     resources = {"metadata": {"path": str(path.parent)}}
-    NotebookClient(notebook, timeout=1800, record_timing=False, resources=resources).execute()
+    options = {"timeout": 1800 if save else 180, "record_timing": False, "resources": resources}
+    try:
+        NotebookClient(notebook, **options).execute()
+    except CellTimeoutError:  # on a busy machine a kernel can lose a message, and wait for ever
+        NotebookClient(notebook, **options).execute()
     if save:
         for cell in cells:
             cell.outputs = [output for output in cell.outputs if worth_keeping(output)]

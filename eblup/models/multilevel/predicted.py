@@ -91,4 +91,4 @@ class Target:
         """The expected totals. For a linear link one mirrored pair of draws is exact."""
         count = 2 if self.predictor.family.link.linear else count
         parts = self.expected(conditional.theta, *self.draw(conditional, random, count))
-        return sum(part.first.sum(axis=1) for part in parts) / count
+        return np.sum([part.first.sum(axis=1) for part in parts], axis=0) / count

@@ -145,7 +145,7 @@ def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> tupl
     Each costs one evaluation, where a step of Newton's costs six or ten.
     """
     nesting, start = surface.problem.nesting, coordinates.start()
-    se, effects = np.full(len(start), widest), np.arange(len(nesting.levels))
+    se, effects = np.full(len(start), widest), list(range(len(nesting.levels)))
     if not nesting.is_chain or nesting.levels.min() < _MANY_LEVELS:
         return start, np.minimum(se, len(surface.problem.group_counts) ** -0.5)
     theta = coordinates.theta(start)
