@@ -32,7 +32,7 @@ def paired(result: Estimates, direct: Estimates | None, size: Array | None) -> p
     else:
         return None
     values, variance = theirs.to_numpy(float).T
-    pairs = table.filter(["area", "n", "estimate", "mse", "synthetic"]).assign(
+    pairs = table.filter(["area", "n", "estimate", "mse", "synthetic", "unbenchmarked"]).assign(
         area=row_labels(table),
         direct=values,
         variance=np.where(variance > 0, variance, np.nan),
@@ -188,11 +188,14 @@ def _calibration(pairs: pd.DataFrame, target: str, found: Findings) -> None:
     said += _number(theirs)
     if theirs > 0 and (pairs["direct"] >= 0).all():
         said += f" ({ours / theirs - 1:+.1%})"
+    advice = "so consider benchmarking"
+    if "unbenchmarked" in pairs:
+        advice = "even after benchmarking, so check the figures that they were benchmarked to"
     found.test(
         "Calibration",
         z,
         math.erfc(abs(z) / math.sqrt(2)),
-        f"{said}, a gap beyond sampling error, so consider benchmarking.",
+        f"{said}, a gap beyond sampling error, {advice}.",
         f"{said}, a gap within sampling error, {_LENIENT}.",
     )
 

@@ -27,12 +27,14 @@ def check_counts(evidence: Mapping[str, Array], found: Findings) -> None:
         found.tables["Calibration by fitted value"] = found.drawn["calibration"] = table
     if "dispersion_test" in evidence:
         statistic, pvalue = evidence["dispersion_test"]
-        said = f"The counts vary {statistic:.2f} times as much as the model expects"
+        said = f"The outcomes vary {statistic:.2f} times as much as the model expects"
         found.test(
             "Overdispersion",
             statistic,
             pvalue,
-            f"{said}, so the intervals may be too short. The families 'negative_binomial' and "
-            "'beta_binomial' allow for more variation than 'poisson' and 'binomial'.",
+            f"{said}, so the intervals may be too short. For counts, the families "
+            "'negative_binomial' and 'beta_binomial' allow for more variation than 'poisson' and "
+            "'binomial'. For amounts, look for outliers, or try variance_model='power' with "
+            "family='normal'.",
             f"{said}, which is not clearly too much.",
         )

@@ -88,4 +88,5 @@ class Grouping:
         ceiling = self.result._ceiling
         if ceiling is None:
             return None
-        return self.regions.sum(ceiling) if self.result.target == "total" else np.ones(1)
+        # A mean's ceiling is 1 for a proportion, and infinite for a rate or an amount.
+        return self.regions.sum(ceiling) if self.result.target == "total" else ceiling[:1]

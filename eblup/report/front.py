@@ -120,7 +120,8 @@ def mapped(topic: Topic, view: View, table: pd.DataFrame) -> tuple[pd.DataFrame,
     ]
     title, show = topic.style.title, topic.figures.show
     if view.result.target == "total":
-        counted = view.result._ceiling is not None
+        ceiling = view.result._ceiling  # infinite for a count of events or an amount
+        counted = ceiling is not None and bool(np.isfinite(ceiling).all())
         amounts = (f"{f.value} {topic.style.unit}".strip() for f in words)
         more = [[amount, *rest] for amount, rest in zip(amounts, more, strict=True)]
         rates = table["estimate"] / table["size"]
