@@ -108,8 +108,14 @@ class _Units:
     def fault(self, j: int, risk: float) -> Fault:
         """The first thing that is wrong with a column."""
         x, means = self.x[:, j], self.means[:, j]
-        if x.min() == x.max():
-            return None
+        if x.min() == x.max():  # such as one poverty line for everyone
+            theirs = self.shares @ means[self.area]
+            if x[0] <= 0 or x[0] / _FACTOR <= theirs <= x[0] * _FACTOR:
+                return None
+            return abs(theirs - x[0]), (
+                f"is {x[0]:.4g} throughout the sample, but has a mean of {theirs:.4g} in the same "
+                f"areas of the population, so the estimates may be far off. {_SAME_UNITS}"
+            )
         stray, known = self._stray(x, means), means[self.area]
         if stray is not None and stray[0] <= len(means) / 4:
             return stray[1]

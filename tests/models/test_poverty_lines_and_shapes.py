@@ -43,6 +43,15 @@ def test_an_area_with_its_own_line_is_as_if_all_had_it(options):
         assert_allclose(found.loc[rows, columns], alike.loc[rows, columns], rtol=1e-8)
 
 
+@pytest.mark.parametrize("slope", [0, 0.1])
+def test_a_census_whose_lines_are_in_other_units_is_warned_of(slope):
+    lines = LINE * np.exp(slope * CENSUS["x"])
+    model = replace(MODEL, threshold="line")
+    assert not model.fit(*with_lines(lines), mse=None).warnings
+    with pytest.warns(db.EstimationWarning, match="poverty line 'line'.*same units"):
+        model.fit(with_lines(lines)[0], with_lines(12 * lines)[1], mse=None)
+
+
 def test_each_unit_with_its_own_line_is_its_income_over_that_line():
     lines = LINE * np.exp(0.1 * CENSUS["x"])
     survey, population = with_lines(lines)

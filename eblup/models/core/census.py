@@ -106,6 +106,17 @@ class Census:
         )
         return chain.from_iterable(found)
 
+    def area_means(self, column: str) -> Array:
+        """Each area's mean of a numeric column, over its units."""
+        sizes = self._population.area_sizes
+
+        def sums(block: Block) -> Array:
+            assert block.extra is not None
+            values = block.extra if block.units is None else block.extra * block.units
+            return np.bincount(block.area, values, len(sizes))
+
+        return sum(self.each(sums, [column], lambda part: part.table.numbers(column))) / sizes
+
     def _blocks(self, part: HeldRows, extra: Extra) -> Iterator[Block]:
         whole = self._held or self._block(part)
         whole = whole if extra is None else whole._replace(extra=extra(part))

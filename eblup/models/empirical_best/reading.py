@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from design_based.contradictions.covariates import check_column
 from design_based.errors import InputError
 from design_based.estimators.indicators import sample_line
 from design_based.indicators import (
@@ -98,6 +99,9 @@ def _units(model: "EmpiricalBest", incomes: Incomes, census: Census, line: Line)
         codings.append(variance.coding)
     for coding in codings if sample.need_population("EmpiricalBest").are_means else ():
         census.check_identical(coding, table, area, "EmpiricalBest")
+    if isinstance(column, str) and sample.checked:
+        subject, means = f"The poverty line {column!r}", census.area_means(column)
+        check_column(sample, incomes.outcome, subject, np.asarray(line), means)
     return Units(census, column or float(line), psus, variance)
 
 
