@@ -67,12 +67,15 @@ def first_job(
             f"Cannot tell which of {listing(sample.columns, 12)} labels the areas. Give --area."
         )
     design = {role: _named(role, sample) for role in ("weights", "strata", "psu")}
-    tables["sample"] |= {"area": area} | {role: name for role, name in design.items() if name}
-    roles = [area, *filter(None, design.values())]
     shared: list[str] = []
     if population is not None:
         tables["population"] |= _population(population, sample, area)
         shared = [name for name in sample if any(same_name(name, other) for other in population)]
+    clusters = [n for n in shared if n not in (outcome, *design.values())]
+    clusters = [name for name in clusters if _labels_clusters(sample, name, area)]
+    design["psu"] = design["psu"] or min(clusters, key=lambda n: sample[n].nunique(), default=None)
+    tables["sample"] |= {"area": area} | {role: name for role, name in design.items() if name}
+    roles = [area, *filter(None, design.values()), *clusters]
     outcome = outcome or _outcome(
         sample.drop(columns=[*roles, *shared, *labelled], errors="ignore")
     )
@@ -102,14 +105,26 @@ def first_job(
     guesses = [
         f"[{name}] {', '.join(f'{k} = {toml(v)}' for k, v in values.items() if k != 'file')}"
         for name, values in (*((n, tables[n]) for n in frames), ("estimates", estimate))
+        if set(values) != {"file"}
     ]
     if not design["weights"]:
         guesses.append("No column of weights was found. If the survey has one, name it.")
+    if not design["psu"]:
+        guesses.append("No column of PSUs was found. If the sample is clustered, name it as psu.")
     return "\n".join(parts) + "\n", guesses
 
 
 def _named(role: str, columns: Iterable[Any]) -> str | None:
     return next((name for name in columns if re.fullmatch(_ROLES[role], name, re.I)), None)
+
+
+def _labels_clusters(sample: pd.DataFrame, name: str, area: str) -> bool:
+    """Whether a column of codes splits the areas into groups of several units, as schools do."""
+    column = sample[name].dropna()
+    if name == area or (column.dtype.kind == "f" and (column % 1).any()):
+        return False
+    areas = sample.groupby(name, observed=True)[area].nunique()
+    return sample[area].nunique() < len(areas) <= len(column) / 2 and bool((areas == 1).all())
 
 
 def _population(table: pd.DataFrame, sample: pd.DataFrame, area: str) -> dict[str, Any]:

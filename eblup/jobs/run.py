@@ -82,9 +82,11 @@ def check_job(path: Path, say: Say) -> None:
             say(f"{task.name}: {type(task.fitter.estimator).__name__} suits the data")
     for note in dict.fromkeys([*inputs.notes, *(job.previous.notes if job.previous else ())]):
         say(announced(in_job_terms(note)))
-    extent = (
-        f"{counted(len(job.entries), 'estimate')} for {counted(len(job.source.areas()), 'area')}"
-    )
+    cells, fitted = len(job.source.areas()), job.levels.fitted
+    rows = counted(cells, "area")
+    if fitted.groups:
+        rows = f"{counted(cells, 'cell')} of {' by '.join(fitted.columns)}"
+    extent = f"{counted(len(job.entries), 'estimate')} for {rows}"
     say(f"{path} is ready to run: {extent}, at {counted(len(job.levels.all), 'level')}.")
 
 

@@ -51,6 +51,22 @@ def test_init_writes_a_job_that_passes_the_check_and_overwrites_nothing(office, 
     assert command(*line, "--outcome", "y", "-o", "other.toml").exit_code == 0
 
 
+def test_init_takes_the_codes_of_schools_for_psus_and_not_for_a_covariate(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    i = pd.Series(range(120))
+    pupils = pd.DataFrame({"area": i // 30, "school": i // 6, "rent": i // 30 * 7, "age": i % 5})
+    pupils.assign(y=i % 2).to_csv("sample.csv", index=False)
+    pupils.to_csv("pupils.csv", index=False)
+    command("init", "sample.csv", "--population", "pupils.csv")
+    job = tomllib.loads(Path("job.toml").read_text("utf-8"))
+    assert (job["sample"]["psu"], job["estimates"]["y"]["formula"]) == ("school", "y ~ rent + age")
+    assert "No column of PSUs" in command("init", "sample.csv", "-o", "alone.toml").stderr
+
+
+def test_the_check_does_not_call_cells_areas(office):
+    assert "for 14 cells of county by sex" in command("check", office.job(LEVELS)).stderr
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
