@@ -37,8 +37,9 @@ plugins:
             docstring_style: numpy
             docstring_options: {warnings: false}  # the types are in the signatures
             docstring_section_style: list
+            extensions: ["docs/hooks.py:WithoutStubs"]
             heading_level: 3
-            inherited_members: [fit, fit_areas]
+            inherited_members: [fit, fit_areas, draw, inclusion_probabilities]
             members_order: source
             preload_modules: [design_based]
             show_bases: false

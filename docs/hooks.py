@@ -6,6 +6,7 @@ import re
 import textwrap
 from pathlib import Path
 
+from griffe import Extension
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
@@ -45,6 +46,8 @@ def api(module):
         parts.append(f"## `{name}`")
         if not name.endswith(MADE_BY_THE_LIBRARY):
             parts.append(f"```python\n{name}{signature(entry)}\n```")
+        if name.endswith("Estimates") and name != "Estimates":
+            parts.append(f"It also has all the members of `{entry.__base__.__name__}`.")
         hidden = "^_" if name == "Estimator" else f"^(_|({HOOKS})$)"
         parts.append(f"::: {entry.__module__}.{name}\n    options: {{filters: ['!{hidden}']}}")
     return "\n\n".join(parts)
@@ -55,6 +58,15 @@ def signature(entry):
     arguments = inspect.signature(entry).parameters.values()
     bare = inspect.Signature([each.replace(annotation=each.empty) for each in arguments])
     return textwrap.fill(str(bare), 70, subsequent_indent="    ")
+
+
+class WithoutStubs(Extension):
+    """A stub for type checkers has no docstring, and would hide the method that is inherited."""
+
+    def on_class_members(self, *, cls, **_):
+        for name, member in list(cls.members.items()):
+            if not member.runtime:
+                cls.del_member(name)
 
 
 def on_page_markdown(markdown, **_):
