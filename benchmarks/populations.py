@@ -4,8 +4,8 @@
 
 The folder holds the populations and `cases.py`, whose `CASES` gives each problem's `census()`,
 `area`, `formula`, `design` and `kind` of outcome. Each model gets that formula, the family of that
-kind, and no other option. A skewed outcome also gets the two forms of `Multilevel` that are for it,
-and the robust `NestedError`.
+kind, and no other option. A skewed outcome also gets the two forms of `Multilevel` that are for it
+and the robust `NestedError`, and if it is positive, `EmpiricalBest` with each bootstrap.
 """
 
 import argparse
@@ -21,8 +21,19 @@ import pandas as pd
 import design_based as db
 import eblup
 
-# From a case to its estimator, or to None where the model does not apply.
-MODELS: dict[str, Callable[[Any], db.Estimator | None]] = {
+# From a case to its estimator, perhaps with an error method, or to None where it does not apply.
+Maker = Callable[[Any], db.Estimator | tuple[db.Estimator, Any] | None]
+
+
+def _empirical_best(bootstrap: Any, clusters: bool) -> Maker:
+    return lambda case: (
+        (eblup.EmpiricalBest(case.formula, "mean", clusters=clusters), bootstrap(100))
+        if _is_skewed(case, positive=True)
+        else None
+    )
+
+
+MODELS: dict[str, Maker] = {
     "NestedError": lambda case: eblup.NestedError(case.formula),
     "FayHerriot": lambda case: eblup.FayHerriot(case.formula),
     "Multilevel": lambda case: eblup.Multilevel(case.formula, _FAMILIES.get(case.kind, "normal")),
@@ -35,6 +46,10 @@ MODELS: dict[str, Callable[[Any], db.Estimator | None]] = {
     "power": lambda case: (
         eblup.Multilevel(case.formula, variance_model="power") if _is_skewed(case) else None
     ),
+    "eb": _empirical_best(eblup.ParametricBootstrap, clusters=False),
+    "eb-nonparametric": _empirical_best(eblup.NonparametricBootstrap, clusters=False),
+    "two-fold": _empirical_best(eblup.ParametricBootstrap, clusters=True),
+    "two-fold-nonparametric": _empirical_best(eblup.NonparametricBootstrap, clusters=True),
 }
 _FAMILIES = {"binary": "binomial", "count": "poisson"}
 BASELINE = "NestedError"
