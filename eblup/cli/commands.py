@@ -178,7 +178,8 @@ def multilevel(
     family: Annotated[
         str,
         typer.Option(
-            metavar="NAME", help="normal, binomial, beta_binomial, poisson or negative_binomial."
+            metavar="NAME",
+            help="normal, binomial, beta_binomial, poisson, negative_binomial or gamma.",
         ),
     ] = "normal",
     psu: Annotated[
