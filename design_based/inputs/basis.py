@@ -20,8 +20,11 @@ def triangle(matrix: Array) -> Array:
     columns = matrix.shape[1]
     step = max(_BLOCK // columns, 4 * columns)
     if len(matrix) > step:
-        blocks = [np.linalg.qr(matrix[i : i + step], mode="r") for i in range(0, len(matrix), step)]
-        return triangle(np.vstack(blocks))
+        # A few blocks at a time go through LAPACK in one call, and are copied within the cache.
+        whole = len(matrix) - len(matrix) % step
+        spans = (matrix[i : min(i + 8 * step, whole)] for i in range(0, whole, 8 * step))
+        blocks = (np.linalg.qr(span.reshape(-1, step, columns), mode="r") for span in spans)
+        return triangle(np.vstack([*(r.reshape(-1, columns) for r in blocks), matrix[whole:]]))
     return np.asarray(np.linalg.qr(np.vstack([matrix, np.zeros((columns, columns))]), mode="r"))
 
 

@@ -55,9 +55,12 @@ class Compiled:
 
 @cache
 def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """A kernel for one problem at a time, from NumPy arrays and to them."""
-    run = Compiled(kernel, optimise_from=2**15)
-    return lambda *arguments: jax.tree.map(np.array, run(*arguments))
+    """A kernel for one problem at a time, from NumPy arrays and to them.
+
+    A call with `often=True` is one of many, as in a bootstrap, and so gets optimised code.
+    """
+    runs = Compiled(kernel, optimise_from=2**15), Compiled(kernel, optimise_from=0)
+    return lambda *arguments, often=False: jax.tree.map(np.array, runs[often](*arguments))
 
 
 def _compile(kernel: Callable[..., Any], arguments: Any, options: dict[str, Any]) -> Any:

@@ -69,7 +69,7 @@ def assert_same(got, expected):
         return
     assert type(got) is type(expected)
     if isinstance(expected, db.Estimates):
-        for field in fields(expected):
+        for field in (field for field in fields(expected) if field.metadata.get("saved", True)):
             assert_same(getattr(got, field.name), getattr(expected, field.name))
     elif isinstance(expected, pd.DataFrame):
         pd.testing.assert_frame_equal(got, expected, check_exact=True, check_index_type=True)

@@ -160,7 +160,7 @@ def test_a_job_takes_error_correlation_for_the_table_or_for_an_estimate(tmp_path
     model = {"type": "SpatioTemporalFayHerriot", "formula": "y ~ x"}
     for own, by_lag in (({}, [0.4]), ({"error_correlation": [0.2, 0.1]}, [0.2, 0.1])):
         inputs = Inputs(defaults={"seed": 0})
-        source = AreaSource(job, inputs)
+        source = AreaSource(job, inputs, ())
         found = Task("a", job.within("a", model | own), job, inputs).run(source)["a"]
         expected = fit_table(
             eblup.SpatioTemporalFayHerriot("y ~ x"), PANEL, error_correlation=by_lag

@@ -23,9 +23,15 @@ _MARGIN = 6.0
 
 
 class Search:
-    """One problem, in units that make its variances near 1. `psi` is infinite without a sample."""
+    """One problem, in units that make its variances near 1. `psi` is infinite without a sample.
 
-    def __init__(self, layout: Layout, x: Array, y: Array, psi: Array, method: str) -> None:
+    It is `often` if many like it will follow.
+    """
+
+    def __init__(
+        self, layout: Layout, x: Array, y: Array, psi: Array, method: str, often: bool = False
+    ) -> None:
+        self.often = often
         self.layout, self.found, used = layout, list[Solution](), np.isfinite(psi)
         x, y, psi = x[used], y[used], psi[used]
         positive = psi[psi > 0]
@@ -59,7 +65,7 @@ class Search:
         """The best climb, with θ and its path in the units of y, and the full log-likelihood."""
         k = len(self.lower)
         line = np.outer(self._variances(0, 0.0), np.resize([2 / k, 0], k))
-        start = line[np.argmin(likelihood.deviances(self.data, line))]
+        start = line[np.argmin(likelihood.deviances(self.data, line, often=self.often))]
         self._climb(start)
         if self.layout.autoregressive and not self._sharp(2):
             # Lasting time effects can stand in for area effects, which no one plane shows.
@@ -92,7 +98,9 @@ class Search:
 
     def _climb(self, start: Array) -> None:
         for _ in range(3):  # a long, curved ridge can outlast the steps of one climb
-            solution = likelihood.maximum_from(self.data, start, self.lower, self.upper)
+            solution = likelihood.maximum_from(
+                self.data, start, self.lower, self.upper, often=self.often
+            )
             start = np.asarray(solution.theta)
             if solution.converged:
                 break
@@ -105,7 +113,9 @@ class Search:
         grid = np.tile(centre.theta, (len(rhos), _VARIANCES, 1))
         grid[:, :, pair] = [self._variances(pair, rho) for rho in rhos]
         grid[:, :, pair + 1] = rhos[:, None]
-        deviance = np.array([likelihood.deviances(self.data, line) for line in grid])
+        deviance = np.array(
+            [likelihood.deviances(self.data, line, often=self.often) for line in grid]
+        )
         # The variances of two lines do not match, so each line's summits are found on its own.
         summits = deviance == minimum_filter(deviance, (1, 3), mode="nearest")
         lowest = deviance.min(axis=1)
