@@ -44,7 +44,7 @@ def run_demo(folder: Path) -> None:
         f"The true shares run from {truth.min():.1%} to {truth.max():.1%}. Over all areas the "
         f"truth is {persons['unemployed'].mean():.1%}\nand this sample says {overall:.1%}: "
         "every estimator inherits that error.\n"
-        f"So {_SAMPLES - 1} more samples are drawn, which may take a minute.\n"
+        f"So {_SAMPLES - 1} more samples are drawn, which takes some seconds.\n"
     )
 
     cells = persons.groupby(_CELLS, observed=True).size()

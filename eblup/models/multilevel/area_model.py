@@ -11,6 +11,7 @@ from design_based.inputs.table import column_names
 from design_based.sample import Sample
 from design_based.totals import ratio
 from design_based.variance.method import Mse
+from eblup.kernels.blas import one_blas_thread
 from eblup.models.core.area_model import AreaRows, check_table_options, rows_of_survey, table_result
 from eblup.models.core.area_survey import DirectEstimates
 from eblup.models.core.area_table import AreaTable
@@ -84,6 +85,7 @@ class AreaMultilevel(MultilevelModel):
         check_choice("time_effects", self.time_effects, (None, "ar1", "random_walk"))
         self._check_options()
 
+    @one_blas_thread()
     def fit_areas(
         self,
         table: Any,

@@ -76,7 +76,7 @@ def maximum_likelihood(
     normal, coordinates = problem.family.link.linear, Coordinates(problem, None)
     # The more groups, the nearer to quadratic the likelihood is, and the longer a last step may be.
     slack = np.clip(np.sqrt(len(problem.group_counts) / 50), 1, 10) if near is None else 5
-    width, precision = (1e-3, 0.0) if normal else (0.05 * slack, 1e-4 * slack**2)
+    width, precision = (1e-3, 0.0) if normal else (0.05 * slack, 1e-4 * slack**3)
     tolerance = (1e-3 if normal and near is None else 0.03) * slack
 
     def climb(surface: Surface, point: Array, se: Array) -> search.Peak:
@@ -113,7 +113,7 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
     coordinates = Coordinates(problem, prior_mean)
 
     def climb(surface: Surface, point: Array, se: Array) -> search.Peak:
-        density = partial(_log_density, surface, coordinates, _NODE_PRECISION)
+        density = partial(_log_density, surface, coordinates, _rough(problem) / 5)
         return search.maximise(density, point, se, 0.7, 0.7)
 
     surface = Surface(problem, True, _RULES[0])
@@ -130,12 +130,21 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
 def integrated(solution: Solution) -> Solution:
     """The posterior of θ on nodes about the most probable one, in the order of σ_u."""
     coordinates, peak = solution.coordinates, solution.peak
-    density = partial(_log_density, solution.surface, coordinates, _NODE_PRECISION)
+    precision = _rough(solution.surface.problem)
+    density = partial(_log_density, solution.surface, coordinates, precision)
     narrow = peak.converged and peak.covariance.diagonal().max() < _NARROW**2
     nodes, weights = (search.star if narrow else search.lattice)(density, peak)
     thetas = np.array([coordinates.theta(node) for node in nodes[weights > 0]])
     order = np.argsort(thetas[:, 0], kind="stable")
     return solution._replace(thetas=thetas[order], weights=weights[weights > 0][order])
+
+
+def _rough(problem: Problem) -> float:
+    """How near to its mode, in standard deviations, a node is solved for its weight alone.
+
+    The last step is counted in the height but not in log|H|, whose slope grows with the effects.
+    """
+    return min(0.5, 15 / np.sqrt(len(problem.nesting.outer) + 1))
 
 
 def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> tuple[Array, Array]:
@@ -197,6 +206,8 @@ def _settled(
         if peak is not None and finer is surface:
             return surface, peak
         surface, peak = finer, climb(finer, point, se)
+        if len(peak.path) == 1:
+            return surface, peak
         point, se = peak.path[-1, :-1], np.sqrt(peak.covariance.diagonal()).clip(max=0.5)
 
 

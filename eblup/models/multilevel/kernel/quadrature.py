@@ -76,7 +76,7 @@ class Integrator:
 
         def integrate(item: tuple[slice, slice, _Block]) -> Integrals:
             rows, groups, block = item
-            with kernel_settings(), np.errstate(all="ignore"):
+            with np.errstate(all="ignore"):
                 return block.integrate(eta[rows], sigma, d, start[groups])
 
         if len(self._blocks) == 1:
