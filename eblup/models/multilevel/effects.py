@@ -61,7 +61,8 @@ def read_effects(
     implied = [set(column_names(survey.area))]
     if clusters and psu:
         strata = tuple(name for name in column_names(survey.strata) if name not in psu)
-        own, nested = (effect("sigma2_psu", columns, True) for columns in (psu, (*strata, *psu)))
+        own = effect("sigma2_psu", psu, True)
+        nested = effect("sigma2_psu", (*strata, *psu), True) if strata else own
         effects.append(own if own.levels == nested.levels else nested)
         implied += [set(psu), set(psu) | implied[0]]
     for columns in (columns for columns in groupings if set(columns) not in implied):

@@ -78,6 +78,8 @@ def maximum_likelihood(
     slack = np.clip(np.sqrt(len(problem.group_counts) / 50), 1, 10) if near is None else 5
     width, precision = (1e-3, 0.0) if normal else (0.05 * slack, 1e-4 * slack**3)
     tolerance = (1e-3 if normal and near is None else 0.03) * slack
+    if not normal:
+        tolerance = max(tolerance, min(problem.nesting.levels.min() / 1000, 1))
 
     def climb(surface: Surface, point: Array, se: Array) -> search.Peak:
         function = partial(_log_density, surface, coordinates, precision)
@@ -158,15 +160,15 @@ def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> tupl
     if not nesting.is_chain or nesting.levels.min() < _MANY_LEVELS:
         return start, np.minimum(se, len(surface.problem.group_counts) ** -0.5)
     theta = coordinates.theta(start)
-    for _ in range(4):
-        if (mode := surface.at(theta, 5.0)) is None:
+    for _ in range(5):
+        if (mode := surface.at(theta, 20.0)) is None:
             return start, se
         fit, theta = Conditional(surface, mode, beta_known=True), theta.copy()
         gammas = [np.maximum(1 - fit.variances(k), 1e-9) for k in effects]
         ratios = np.sqrt([(fit.levels(k) ** 2).sum() / gammas[k].sum() for k in effects])
         theta[effects] = np.clip(theta[effects] * ratios, 0.1, 5)
         relative = np.array([(2 * gamma @ gamma) ** -0.5 for gamma in gammas])
-        if (np.abs(ratios - 1) < relative / 2).all():
+        if (np.abs(ratios - 1) < relative / 2).all() and mode.distance < 5:
             break
     relative = np.append(relative, len(surface.problem.group_counts) ** -0.5)[: len(theta)]
     point = coordinates.point(theta)

@@ -54,11 +54,15 @@ class Point(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """The mode, with the log marginal likelihood. `point` is the last that was evaluated."""
+    """The mode, with the log marginal likelihood. `point` is the last that was evaluated.
+
+    It lies at a `distance` from the mode, in standard deviations.
+    """
 
     latent: Array
     value: float
     point: Point
+    distance: float
 
 
 @dataclass(eq=False)
@@ -80,9 +84,14 @@ class Surface:
         self.x = np.ascontiguousarray(problem.x.T)
         self.row_weight = np.repeat(problem.nesting.group_weight, problem.group_counts)
         self._drift: Array | float = 0.0
+        self._last: tuple[Mode | None, Array | float] = None, self.tilt
 
     def at(self, theta: Array, tolerance: float) -> Mode | None:
         """Fisher scoring, to within `tolerance` standard deviations of the mode; or None."""
+        last, tilt = self._last
+        same = last and tilt is self.tilt and np.array_equal(last.point.theta, theta)
+        if last and same and last.distance <= tolerance:
+            return last
         near, latent, inner = self._nearest(theta)
         change = theta - near
         start = latent + (np.dot(self._drift, change) if np.ndim(self._drift) else 0)
@@ -93,6 +102,7 @@ class Surface:
             self._drift = self._drift + np.outer(mode.latent - start, change / (change @ change))
         if mode is not None:
             self._solved.append((theta, mode.latent, mode.point.integrals.mode))
+        self._last = mode, self.tilt
         return mode
 
     def point(self, theta: Array, latent: Array, start: Array) -> Point:
@@ -184,7 +194,7 @@ class Surface:
         if self.restricted:
             logdet += np.linalg.slogdet(information.schur)[1]
         value = point.height + (gain - logdet) / 2 - np.sum(self.tilt * latent[: len(self.x)])
-        return Mode(latent, float(value), point) if np.isfinite(value) else None
+        return Mode(latent, float(value), point, abs(gain) ** 0.5) if np.isfinite(value) else None
 
     def _nearest(self, theta: Array) -> tuple[Array, Array, Array]:
         if not self._solved:
