@@ -16,7 +16,9 @@ def options(monkeypatch):
     return seen
 
 
-def test_the_effort_follows_the_size_of_the_arguments_alone(options):
+def test_the_effort_follows_the_size_of_the_arguments_alone(options, monkeypatch):
+    for others in ("_ALWAYS", "_ONE_THREAD"):  # one that this JAX lacks would cost another attempt
+        monkeypatch.setattr(compiling, others, {})
     double = Compiled(lambda x: 2 * x, optimise_from=10)
     for size in [9] * 50 + [10, 9, 8, 10]:
         assert np.array(double(np.ones(size))).tolist() == [2] * size

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from eblup.kernels import scoring
+from eblup.kernels import posterior, scoring
 from eblup.models.fay_herriot import kernel as fay_herriot
 from eblup.models.nested_error import kernel as nested_error
 from tests import dense
@@ -26,6 +26,16 @@ def unit_problem():
     data = nested_error.Areas(means.T, weight, within, np.zeros(5), len(y), 0)
     model = dense.nested_error(x, y, area, 14, k)
     return nested_error.terms, data, model, np.array([0.8, 1.7])
+
+
+def test_the_posteriors_sweep_gives_the_restricted_likelihood_of_the_terms():
+    terms, data, _, _ = area_problem()
+    z, ones, ratios = data[0].T[None], np.ones((1, 24)), np.array([0.1, 0.8, 5])
+    within, known = np.zeros((1, z.shape[2], z.shape[2])), np.array([np.inf])
+    model = posterior.Hierarchy(z, data[1][None], ones > 0, ones, z, ones, ones, within, known)
+    with jax.enable_x64(True):
+        expected = [-np.sum(terms(np.array([ratio]), data)) / 2 for ratio in ratios]
+    assert_allclose(posterior.condition(model, ratios[None]).log_likelihood[0], expected, 1e-12)
 
 
 @pytest.mark.parametrize("problem", [area_problem, unit_problem])
