@@ -24,7 +24,7 @@ def triangle(matrix: Array) -> Array:
         whole = len(matrix) - len(matrix) % step
         spans = (matrix[i : min(i + 8 * step, whole)] for i in range(0, whole, 8 * step))
         blocks = (np.linalg.qr(span.reshape(-1, step, columns), mode="r") for span in spans)
-        return triangle(np.vstack([*(r.reshape(-1, columns) for r in blocks), matrix[whole:]]))
+        return triangle(np.vstack([*map(np.concatenate, blocks), matrix[whole:]]))
     return np.asarray(np.linalg.qr(np.vstack([matrix, np.zeros((columns, columns))]), mode="r"))
 
 
