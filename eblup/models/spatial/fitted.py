@@ -53,7 +53,7 @@ class FittedSpatial(FittedAreas):
         self.beta, self.q = np.full((count, p), np.nan), np.zeros((count, p, p))
         self.estimate, self.llf = np.full((count, rows), np.nan), np.full(count, np.nan)
         steps, path = np.zeros(count, int), np.zeros((count, MAX_STEPS + 1, len(estimated) + 1))
-        self.x_cells = self.layout.cells(self.x)
+        self.x_cells, self._own_weights = self.layout.cells(self.x), dict[int, Array]()
         for member in range(count):
             self._fit(member, steps, path)
         theta, unknown = _as_reported(self.theta)[:, estimated], np.array(np.nan)
@@ -223,6 +223,8 @@ class FittedSpatial(FittedAreas):
         v = Covariance(self.layout, np.maximum(psi, least), theta)
         if psi.min() < least:
             q = predict(v, self.x_cells, self.x_cells[:, :, :1])[1]
+        else:  # while its inverse is at hand
+            self._own_weights[member] = self._own_weight(v)
         found = mse.terms(v, self.x_cells, q, self.method)
         exact = self.layout.cells(self.exact[member])
         return np.where(exact[:, :, None] + exact[:, None], 0.0, found)
@@ -233,9 +235,12 @@ class FittedSpatial(FittedAreas):
         """The weight of each row's own direct estimate: the diagonal of `HV⁻¹ = I − LK`."""
         gamma = np.full(self.y.shape, np.nan)
         for i in np.flatnonzero(self.converged).tolist():
-            v = self.covariance(i)
-            gamma[i] = 1 - self.layout.rows((v.l @ v.k).diagonal())
+            known = self._own_weights.get(i)
+            gamma[i] = self._own_weight(self.covariance(i)) if known is None else known
         return np.where(self.exact, 1.0, gamma)
+
+    def _own_weight(self, v: Covariance) -> Array:
+        return 1 - self.layout.rows((v.l @ v.k).diagonal())
 
     def _published(self) -> Array:
         """The fits where the published formula is within half. It has no bound as σ²_u falls."""
