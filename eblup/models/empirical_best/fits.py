@@ -15,12 +15,13 @@ from eblup.models.core.unit_data import UnitData
 from eblup.models.empirical_best.kernel import Design, Nested, Reduced, Scoring
 from eblup.models.empirical_best.transform import Incomes, Law, predictor, refitted
 from eblup.models.empirical_best.units import Units
-from eblup.models.multilevel.data import Data, weigh
+from eblup.models.multilevel.data import Data
 from eblup.models.multilevel.effects import read_effects
 from eblup.models.multilevel.fitted import FittedLikelihood
 from eblup.models.multilevel.kernel.estimation import maximum_likelihood
 from eblup.models.multilevel.kernel.families import FAMILIES
 from eblup.models.multilevel.remainder import Remainder
+from eblup.models.multilevel.weighting import weigh
 from eblup.models.nested_error.fitted import FittedNestedError
 from eblup.models.nested_error.model import NestedError
 

@@ -65,9 +65,8 @@ class Binning(NamedTuple):
         second, x = means[:, 2] / means[:, 0], means[:, 4:] / means[:, :1]
         spread = np.maximum(second - (x @ self.beta) ** 2 - ((x @ self.root) ** 2).sum(axis=1), 0)
         size = np.where(np.bincount(area, size)[area] > 0, size, every[:, 0])
-        # There too many or too few are left.
+        # In such an area too many or too few are left.
         size *= predicted[area] / np.bincount(area, size * means[:, 3] / means[:, 0])[area]
-        alike = (
-            every if self.data.family.counts else means
-        )  # the sample's cells are not the census's
+        # A sample's cells of counts are not the census's, so their squares cannot be taken off.
+        alike = every if self.data.family.counts else means
         return Bins(area, size, alike[:, 1] / alike[:, 0], x, spread, ids, 0.0 * ids)

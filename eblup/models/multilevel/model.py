@@ -23,7 +23,7 @@ from eblup.models.core.error_variance import variance_terms
 from eblup.models.core.model import ModelPlan, Use
 from eblup.models.multilevel.adapting import BAYES_FACTOR, Terms, called_for, candidates
 from eblup.models.multilevel.base import MultilevelModel
-from eblup.models.multilevel.data import Data, identified, read_sizes, weigh
+from eblup.models.multilevel.data import Data, identified, read_sizes
 from eblup.models.multilevel.effects import map_effect, read_effects
 from eblup.models.multilevel.fitted import FittedMultilevel
 from eblup.models.multilevel.kernel import estimation
@@ -31,6 +31,7 @@ from eblup.models.multilevel.kernel.families import FAMILIES
 from eblup.models.multilevel.remainder import Remainder
 from eblup.models.multilevel.residuals import unit_residuals
 from eblup.models.multilevel.scales import POWER, fit_scales
+from eblup.models.multilevel.weighting import weigh
 
 
 @dataclass(frozen=True, eq=False, repr=False)

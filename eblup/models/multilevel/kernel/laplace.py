@@ -89,8 +89,8 @@ class Surface:
     def at(self, theta: Array, tolerance: float) -> Mode | None:
         """Fisher scoring, to within `tolerance` standard deviations of the mode; or None."""
         last, tilt = self._last
-        same = last and tilt is self.tilt and np.array_equal(last.point.theta, theta)
-        if last and same and last.distance <= tolerance:
+        unchanged = last and tilt is self.tilt and np.array_equal(last.point.theta, theta)
+        if last and unchanged and last.distance <= tolerance:
             return last
         near, latent, inner = self._nearest(theta)
         change = theta - near
