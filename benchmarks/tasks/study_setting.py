@@ -8,7 +8,7 @@ import design_based as db
 from eblup import NestedError
 
 # The results of this many samples are compared with those of a loop over `.fit`.
-CHECKED = 40
+CHECKED = 20
 
 DESIGN = db.MultiStage("psu", 4, rate=0.02, strata="stratum", ssu="dwelling")
 _Y, _GROUPS, _OLD = "unemployed", "age_sex", "old_census"

@@ -27,6 +27,7 @@ from eblup.models.multilevel.predicted import Predicted, Target
 
 # The draws that give an estimate by maximum likelihood, and one in its bootstrap.
 _DRAWS, _REFIT_DRAWS = 400, 32
+_EFFECTS_AT_ONCE = 2**21
 
 
 @dataclass(eq=False)
@@ -272,13 +273,16 @@ class FittedPosterior(FittedMultilevel):
             node, mode = item
             random = np.random.default_rng([self.seed, 2, node])
             conditional = Conditional(solution.surface, mode, beta_known=False)
-            beta, effects = target.draw(conditional, random, counts[node])
-            total, start = np.zeros(areas), ends[node] - counts[node]
-            for expected in target.expected(conditional.theta, beta, effects):
-                end = start + expected.first.shape[1]
-                values[:, start:end] = self._means(target.drawn(random, expected))
-                total, start = total + expected.first.sum(axis=1), end
-            return total, beta
+            total, start, betas = np.zeros(areas), ends[node] - counts[node], []
+            pieces = -(-counts[node] // max(_EFFECTS_AT_ONCE // areas, 2))
+            for piece in _shares(np.ones(pieces), counts[node]):
+                beta, effects = target.draw(conditional, random, piece)
+                betas.append(beta)
+                for expected in target.expected(conditional.theta, beta, effects):
+                    end = start + expected.first.shape[1]
+                    values[:, start:end] = self._means(target.drawn(random, expected))
+                    total, start = total + expected.first.sum(axis=1), end
+            return total, np.hstack(betas)
 
         totals, betas = zip(*in_threads(draw, ((n, solution.mode(n)) for n in nodes)), strict=True)
         mean = self._means(np.sum(totals, axis=0)[:, None] / count)[:, 0]
