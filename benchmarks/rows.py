@@ -162,7 +162,8 @@ ROWS = {
         "Normal, area and PSU effects, REML fit, 100,000 units",
         task="multilevel_reml",
         data=partial(data.clustered_means, 100_000, 1000),
-        peers=(Peer(LME4, target=20, calls=3),),
+        calls=16,
+        peers=(Peer(LME4, target=20, calls=6),),
     ),
     "multilevel-ml": BINOMIAL_ML,
     "multilevel-bayes": Row(

@@ -126,7 +126,9 @@ def _replicates(title: str, row: Row, count: int) -> Growth:
 
 def _folds(title: str, replicates: int) -> Growth:
     """Growth from one-fold EB to two-fold, on the same data."""
-    row = Row(title, task="clustered_poverty", data=data.clustered_incomes, calls=4)
+    row = Row(
+        title, task="clustered_poverty", data=data.clustered_incomes, calls=4 if replicates else 16
+    )
     options = {**POVERTY.options, "replicates": replicates}
     one, two = (replace(row, options=options | {"folds": folds}) for folds in (1, 2))
     return Growth(

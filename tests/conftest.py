@@ -16,6 +16,8 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["EBLUP_CACHE_HOME"] = folder.name
+        # The workers fill the cores, so BLAS's own threads would only wait for each other.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 class Reference:

@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,7 @@ import design_based as db
 import eblup
 from design_based.inputs.labels import read_labels
 from design_based.inputs.table import Table
-from eblup.jobs.estimates import Task
-from eblup.jobs.inputs import Inputs
-from eblup.jobs.section import Section
-from eblup.jobs.sources import AreaSource
+from eblup.jobs.run import run_job
 from eblup.models.core.periods import places_in_time
 from eblup.models.spatial.fitted import FittedSpatial
 from tests.dense_spatial import Dense, sampling_covariance
@@ -155,19 +153,22 @@ def test_the_bootstrap_draws_correlated_errors(monkeypatch):
 
 def test_a_job_takes_error_correlation_for_the_table_or_for_an_estimate(tmp_path):
     PANEL.to_csv(tmp_path / "panel.csv", index=False)
-    areas = {"file": "panel.csv", "area": "area", "time": "time", "variance": "v"}
-    job = Section({"areas": areas | {"error_correlation": [0.4]}}, "", tmp_path / "job.toml")
-    model = {"type": "SpatioTemporalFayHerriot", "formula": "y ~ x"}
-    for own, by_lag in (({}, [0.4]), ({"error_correlation": [0.2, 0.1]}, [0.2, 0.1])):
-        inputs = Inputs(defaults={"seed": 0})
-        source = AreaSource(job, inputs, ())
-        found = Task("a", job.within("a", model | own), job, inputs).run(source)["a"]
+    job, place = tmp_path / "job.toml", 'output = "out"\n'
+    table = 'file = "panel.csv"\narea = "area"\n'
+    areas = f'[areas]\n{table}time = "time"\nvariance = "v"\nerror_correlation = [0.4]\n'
+    model = 'type = "SpatioTemporalFayHerriot"\nformula = "y ~ x"\n'
+    own = f"[estimates.own]\n{model}error_correlation = [0.2, 0.1]\n"
+    job.write_text(f"{place}{areas}[estimates.shared]\n{model}{own}")
+    with warnings.catch_warnings(action="ignore", category=db.EstimationWarning):
+        found = run_job(job).results
+    for name, by_lag in (("shared", [0.4]), ("own", [0.2, 0.1])):
         expected = fit_table(
             eblup.SpatioTemporalFayHerriot("y ~ x"), PANEL, error_correlation=by_lag
         )
-        assert_allclose(found.table["estimate"], expected.table["estimate"])
+        assert_allclose(found[name].table["estimate"], expected.table["estimate"])
+    job.write_text(f"{place}[sample]\n{table}{own}")
     with pytest.raises(db.InputError, match=r"goes with a table of \[areas\]"):
-        Task("a", job.within("a", model | own), job.within("", {}), inputs)
+        run_job(job)
 
 
 def test_time_effects_of_variance_0_are_warned_about():

@@ -35,15 +35,10 @@ def maximise(function: Function, start: Array, se: Array, width: float, toleranc
     """
     point, value = start, function(start)
     path, covariance = [np.append(point, value)], np.diag(se**2)
-    curvature, length = np.diag(se**-2.0), np.inf
     for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
-        # After a short step the curvature has not changed enough to matter.
-        if length < min(tolerance / width / 20, 0.5):
-            gradient = _slopes(function, point, value, width * se, curvature)
-        else:
-            gradient, curvature = _differences(function, point, value, width * se)
-        if not np.isfinite(curvature + gradient).all():
-            se, length = se / 4, np.inf
+        gradient, curvature = _differences(function, point, value, width * se)
+        if not np.isfinite(curvature).all():
+            se = se / 4
             continue
         # Negative curvature is turned round, and no direction is flatter than a unit's width.
         values, vectors = np.linalg.eigh(curvature)
@@ -124,12 +119,6 @@ def thinned(nodes: Array, weights: Array) -> Array:
     if len(nodes) <= 2 * len(moments):
         return weights
     return weights * nnls(moments, moments.sum(axis=1), maxiter=50 * len(nodes))[0]
-
-
-def _slopes(function: Function, point: Array, value: float, h: Array, curvature: Array) -> Array:
-    """The gradient by one step along each axis, given the Hessian's negative."""
-    rises = np.array([function(point + step) for step in np.diag(h)]) - value
-    return rises / h + curvature.diagonal() * h / 2
 
 
 def _differences(function: Function, point: Array, value: float, h: Array) -> tuple[Array, Array]:
