@@ -115,12 +115,6 @@ def _read_column(table: Table, column: str) -> Labels:
         array = values.to_numpy()
         if (array[1:] > array[:-1]).all():
             return Labels(np.arange(len(array)), pd.Index(array.copy()))
-        if 0 <= array.min() <= array.max() <= len(array):  # counting beats hashing
-            present = np.zeros(len(array) + 1, dtype=bool)
-            present[array] = True
-            found = np.flatnonzero(present)
-            ranks = np.cumsum(present[: found[-1] + 1]) - 1
-            return Labels(ranks.take(array), pd.Index(found.astype(array.dtype)))
         if int(array.max()) - (least := int(array.min())) <= 4 * len(array):
             offsets = np.subtract(array, least, dtype=np.intp)  # counting beats hashing
             found = np.bincount(offsets) > 0
