@@ -5,7 +5,9 @@
 The folder holds the populations and `cases.py`, whose `CASES` gives each problem's `census()`,
 `area`, `formula`, `design` and `kind` of outcome. Each model gets that formula, the family of that
 kind, and no other option. A skewed outcome also gets the two forms of `Multilevel` that are for it
-and the robust `NestedError`, and if it is positive, `EmpiricalBest` with each bootstrap.
+and the robust `NestedError`, and if it is positive, `EmpiricalBest` with each bootstrap. If it has
+one covariate x, the "scaled" models are `NestedError` with an `error_scale` of √(1 + x).
+docs/validation/real-populations.md describes the problems, and gives an example of `cases.py`.
 """
 
 import argparse
@@ -33,6 +35,14 @@ def _empirical_best(bootstrap: Any, clusters: bool) -> Maker:
     )
 
 
+def _scaled(robust: bool) -> Maker:
+    return lambda case: (
+        eblup.NestedError(case.formula, robust=robust, error_scale=_SCALE)
+        if _size_measure(case)
+        else None
+    )
+
+
 MODELS: dict[str, Maker] = {
     "NestedError": lambda case: eblup.NestedError(case.formula),
     "FayHerriot": lambda case: eblup.FayHerriot(case.formula),
@@ -40,6 +50,8 @@ MODELS: dict[str, Maker] = {
     "robust": lambda case: (
         eblup.NestedError(case.formula, robust=True) if _is_skewed(case) else None
     ),
+    "scaled": _scaled(robust=False),
+    "robust-scaled": _scaled(robust=True),
     "gamma": lambda case: (
         eblup.Multilevel(case.formula, "gamma") if _is_skewed(case, positive=True) else None
     ),
@@ -52,6 +64,7 @@ MODELS: dict[str, Maker] = {
     "two-fold-nonparametric": _empirical_best(eblup.NonparametricBootstrap, clusters=True),
 }
 _FAMILIES = {"binary": "binomial", "count": "poisson"}
+_SCALE = "root_of_size"
 BASELINE = "NestedError"
 _LARGEST = {"binary": 1.0, "count": np.inf, "skewed": np.inf}
 
@@ -61,13 +74,22 @@ def _is_skewed(case: Any, positive: bool = False) -> bool:
     return case.kind == "skewed" and (not positive or bool(case.census()[outcome].min() > 0))
 
 
+def _size_measure(case: Any) -> str | None:
+    """The covariate of a skewed outcome, if it has only one."""
+    covariate = case.formula.split("~")[1].strip()
+    return covariate if case.kind == "skewed" and covariate.isidentifier() else None
+
+
 def measure(case: Any, models: list[str], samples: int, seed: int) -> pd.DataFrame:
     """A row for each model that applies."""
     estimators = {name: made for name in models if (made := MODELS[name](case)) is not None}
+    census = case.census()
+    if size := _size_measure(case):
+        census = census.assign(**{_SCALE: np.sqrt(1 + census[size])})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", db.EstimationWarning)
         study = db.study(
-            case.census(),
+            census,
             area=case.area,
             design=case.design,
             estimators=estimators,
