@@ -60,6 +60,18 @@ def unit_level(rng, areas, fault=None):
     return eblup.diagnose(fit, db.Direct("y").fit(survey, population), neighbours=ring(areas))
 
 
+def clustered(rng, areas, fault=None):
+    """The diagnostics of a Fay-Herriot fit from a survey with two PSUs of eight units an area."""
+    x, psu = rng.standard_normal(areas), np.arange(2 * areas).repeat(8)
+    y = 20 + (x + effects(rng, x, fault))[psu // 2] + rng.normal(0, 2, 2 * areas)[psu]
+    units = pd.DataFrame({"area": psu // 2, "psu": psu, "y": rng.normal(y, 2)})
+    survey = db.Survey(units, area="area", psu="psu")
+    means = pd.DataFrame({"area": range(areas), "x": x, "N": 10_000})
+    population = db.Population(means, area="area", size="N")
+    fit = eblup.FayHerriot("y ~ x").fit(survey, population)
+    return eblup.diagnose(fit, db.Direct("y").fit(survey, population), neighbours=ring(areas))
+
+
 def rates(draw, areas, fault, runs):
     """The share of runs in which each test raised a concern."""
     rng, found = np.random.default_rng(1), []
@@ -76,7 +88,7 @@ def main(runs=300):
     """Print percentages of `runs` under the true models, and of a sixth as many under faults."""
     draws = {"Fay-Herriot": area_level, "nested error": unit_level}
     size = {(k, m): rates(draw, m, None, runs) for k, draw in draws.items() for m in (15, 100)}
-    show(size)
+    show(size | {("two PSUs an area", 100): rates(clustered, 100, None, runs)})
     power = {fault: rates(area_level, 100, fault, runs // 6) for fault in AREA_FAULTS}
     show(power | {fault: rates(unit_level, 100, fault, runs // 6) for fault in UNIT_FAULTS})
 

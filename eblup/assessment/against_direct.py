@@ -16,7 +16,11 @@ _LENIENT = "though this test is lenient when both come from one sample"
 
 
 def paired(result: Estimates, direct: Estimates | None, size: Array | None) -> pd.DataFrame | None:
-    """The areas with both estimates. `variance` is the direct one's, and NaN unless positive."""
+    """The areas with both estimates. `variance` is the direct one's, and NaN unless positive.
+
+    `stretch` is how much further the direct interval reaches towards the estimate than a normal one
+    would. It is well above 1 where the variance rests on few PSUs.
+    """
     table = result.table
     if direct is not None:
         if direct.target != result.target:
@@ -26,16 +30,21 @@ def paired(result: Estimates, direct: Estimates | None, size: Array | None) -> p
             )
         labelled, areas = (row_labels(r.table) for r in (direct, result))
         rows = match(labelled, areas, "area", "direct", "the result")
-        theirs = direct.table[["estimate", "mse"]].set_axis(rows).reindex(range(len(table)))
+        theirs = direct.table.set_axis(rows).reindex(range(len(table)))
+        values, variance = theirs[["estimate", "mse"]].to_numpy(float).T
+        limit = np.where(table["estimate"] > values, theirs["upper"], theirs["lower"])
+        normal = NormalDist().inv_cdf((1 + direct.level) / 2) * np.sqrt(variance)
+        stretch = np.fmax(np.abs(limit - values) / np.where(normal > 0, normal, np.nan), 1.0)
     elif "direct_variance" in table:
-        theirs = table[["direct", "direct_variance"]]
+        values, variance = table[["direct", "direct_variance"]].to_numpy(float).T
+        stretch = 1.0
     else:
         return None
-    values, variance = theirs.to_numpy(float).T
     pairs = table.filter(["area", "n", "estimate", "mse", "synthetic", "unbenchmarked"]).assign(
         area=row_labels(table),
         direct=values,
         variance=np.where(variance > 0, variance, np.nan),
+        stretch=stretch,
         size=np.nan if size is None else size,
     )
     return pairs.dropna(subset=["estimate", "direct"])
@@ -148,7 +157,9 @@ def _line(x: Array | None, gap: Array) -> tuple[float, float, float] | None:
 def _agreement(pairs: pd.DataFrame, found: Findings) -> None:
     from scipy.stats import binom, chi2
 
-    z = (pairs["direct"] - pairs["estimate"]) / np.sqrt(pairs["variance"] + pairs["mse"])
+    # A variance from two or three PSUs is often far too small, and would fail a sound model.
+    variance = pairs["variance"] * pairs["stretch"] ** 2
+    z = (pairs["direct"] - pairs["estimate"]) / np.sqrt(variance + pairs["mse"])
     m, wald = len(z), (z**2).sum()
     found.test(
         "Goodness of fit",

@@ -13,7 +13,7 @@ from statsmodels.stats.outliers_influence import variance_inflation_factor
 
 import design_based as db
 import eblup
-from benchmarks.diagnostics import area_level, rates, ring, unit_level
+from benchmarks.diagnostics import area_level, clustered, rates, ring, unit_level
 from eblup.models.core.neighbours import read_neighbours
 from tests.synthetic import POPULATION, SAMPLE, fit_quietly, survey_of
 
@@ -90,6 +90,10 @@ def test_concerns_are_rare_under_the_model_though_the_published_regression_is_no
     found = rates(area_level, 60, None, 40)
     assert found.pop("Bias regression, p-value alone") > 0.8
     assert found.max() <= 0.15
+
+
+def test_direct_variances_from_two_psus_do_not_fail_a_sound_model():
+    assert rates(clustered, 60, None, 5)[["Goodness of fit", "Interval overlap"]].max() == 0
 
 
 @pytest.mark.parametrize(
