@@ -1,11 +1,11 @@
 """How bad input is refused, and how repairs are reported."""
 
+import contextlib
 import difflib
 import os
 import threading
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sized
-from contextlib import contextmanager
 from inspect import currentframe
 from itertools import islice
 from types import FrameType
@@ -74,7 +74,7 @@ def warn(messages: Iterable[str]) -> tuple[str, ...]:
     return distinct
 
 
-@contextmanager
+@contextlib.contextmanager
 def filtered(action: Literal["error", "ignore"], category: type[Warning]) -> Iterator[None]:
     """Raise or ignore a kind of warning, in one thread at a time.
 
@@ -88,6 +88,7 @@ def filtered(action: Literal["error", "ignore"], category: type[Warning]) -> Ite
 def _depth_of_caller() -> int:
     root = os.path.dirname(os.path.dirname(__file__))
     ours = tuple(os.path.join(root, package, "") for package in ("design_based", "eblup"))
+    ours += (contextlib.__file__,)  # whose frame calls a function that a context manager decorates
     frame: FrameType | None = currentframe()
     depth = 0
     while frame is not None and frame.f_code.co_filename.startswith(ours):

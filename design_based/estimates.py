@@ -118,7 +118,7 @@ def tabulate(
     mse = np.where(np.isnan(estimate), np.nan, row(error.mse))
     flags = merge_flags({"no_sample": n == 0}, evaluation.flags, error.flags)
     flags = {name: row(marked) for name, marked in flags.items()}
-    flags["undefined"] = np.isnan(estimate) & (n != 0)
+    flags["undefined"] = np.isnan(estimate) & (n != 0) & ~flags.get("incomplete", np.False_)
     if ceiling is not None:
         outside = (estimate < -1e-12) | (estimate > row(ceiling) * (1 + 1e-12))
         flags["out_of_range"] = outside & ~flags.get("negative", np.False_)

@@ -178,7 +178,9 @@ class _Summed(Estimator):
         if lacking.any() and not estimated:
             sample.notes.append(
                 f"Areas {listing(sample.areas[lacking])} have no estimate, so their regions have "
-                "none (flag incomplete). Use an estimator that reaches areas with no sample."
+                "none (flag incomplete). Use an estimator that reaches areas with no sample, or "
+                "fit this one to a Survey whose area= is the region. A Survey without area= gives "
+                "the figure for the whole."
             )
         ceiling, exact = inner.ceiling, inner.enumerated
         if ceiling is not None and target == "total":

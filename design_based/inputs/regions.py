@@ -109,4 +109,8 @@ def numbers_by_label(
 ) -> Array:
     """Like `by_label`, for values that must be finite numbers."""
     values = by_label(given, labels, what, option, others=others)
+    if (missing := values.isna().to_numpy()).any():
+        raise InputError(
+            f"{option} is missing for {what} {listing(labels[missing])}. Give each {what} a number."
+        )
     return Table(values.to_frame("value").rename_axis(what), option).numbers("value")

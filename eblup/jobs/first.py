@@ -131,7 +131,7 @@ def _population(table: pd.DataFrame, sample: pd.DataFrame, area: str) -> dict[st
     found: dict[str, Any] = {}
     if not any(same_name(area, name) for name in table) and (theirs := _named("area", table)):
         found["rename"] = {theirs: area}
-    if size := _named("size", (n for n in table.select_dtypes("number") if n not in sample)):
+    if size := _size(table, sample):
         found["size"] = size
         # Rows of means have fractions, and one row for an area can hold nothing but means.
         numbers = table.select_dtypes("float").filter(list(sample.columns))
@@ -139,6 +139,13 @@ def _population(table: pd.DataFrame, sample: pd.DataFrame, area: str) -> dict[st
         if first and table[first].duplicated().any() and not (numbers % 1).any(axis=None):
             found["identical"] = True
     return found
+
+
+def _size(table: pd.DataFrame, sample: pd.DataFrame) -> str | None:
+    """The column of sizes: by its name, or the only counts in a table too short to be a census."""
+    own = table.select_dtypes("number").drop(columns=sample.columns, errors="ignore")
+    counts = [n for n in own if not (own[n] % 1).any() and len(table) < len(sample) < own[n].sum()]
+    return _named("size", own) or (str(counts[0]) if len(counts) == 1 else None)
 
 
 def _outcome(candidates: pd.DataFrame) -> str:

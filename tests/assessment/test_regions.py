@@ -158,7 +158,7 @@ def test_a_large_gap_is_warned_about():
         (TOTALS, FIGURES, {"regions": None}, "must be one number"),
         (TOTALS, FIGURES[1:], {}, "not in totals: 'a'"),
         (TOTALS, {**FIGURES, "d": 1.0}, {}, "'d', which are not among"),
-        (TOTALS, {**FIGURES, "b": np.nan}, {}, "missing in 1 row .region 'b'"),
+        (TOTALS, {**FIGURES, "b": np.nan}, {}, "totals is missing for region 'b'"),
         (TOTALS, {**FIGURES, "b": "many"}, {}, "must hold numbers"),
         (TOTALS, FIGURES, {"regions": REGION[1:]}, "not in regions: 0"),
         (TOTALS, FIGURES, {"regions": {**REGION, "3": "a"}}, "3 more than once"),

@@ -63,6 +63,14 @@ def test_init_takes_the_codes_of_schools_for_psus_and_not_for_a_covariate(tmp_pa
     assert "No column of PSUs" in command("init", "sample.csv", "-o", "alone.toml").stderr
 
 
+def test_init_finds_the_sizes_of_cells_under_any_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    i = pd.Series(range(12))
+    pd.DataFrame({"area": i // 4, "y": i % 2}).to_csv("sample.csv", index=False)
+    pd.DataFrame({"area": [0, 1, 2], "pupils": [50, 70, 60]}).to_csv("cells.csv", index=False)
+    assert 'size = "pupils"' in command("init", "sample.csv", "--population", "cells.csv").stderr
+
+
 def test_the_check_does_not_call_cells_areas(office):
     assert "for 14 cells of county by sex" in command("check", office.job(LEVELS)).stderr
 

@@ -129,7 +129,12 @@ def test_an_area_without_an_estimate_is_not_skipped():
     result = fit_quietly(db.Aggregated(db.Direct("y"), "region"), SURVEY, POPULATION)
     assert result.table["estimate"].isna().tolist() == [True, False]
     assert flagged(result, "incomplete") == ["north"]
-    assert "Areas 'g' have no estimate" in result.warnings[0]
+    [warning] = result.warnings
+    assert "Areas 'g' have no estimate" in warning
+    assert "a Survey whose area= is the region" in warning
+    for area in ("region", None):
+        remedy = fit_quietly(db.Direct("y"), db.Survey(SAMPLE, area=area, weights="w"), None)
+        assert remedy.table["estimate"].notna().all()
 
 
 def test_what_the_areas_cannot_show_is_flagged():
