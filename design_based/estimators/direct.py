@@ -14,6 +14,11 @@ class Expansion(Estimator):
 
     It is unbiased, but varies with the size of the sample that happens to fall in the area.
 
+    Parameters
+    ----------
+    y
+        The outcome.
+
     Examples
     --------
     >>> import pandas as pd, design_based as db
@@ -49,6 +54,11 @@ class Expansion(Estimator):
 @dataclass(frozen=True)
 class Direct(Estimator):
     """The mean `Σ w y / Σ w` (Hájek); the total is that times the known N_a.
+
+    Parameters
+    ----------
+    y
+        The outcome.
 
     Examples
     --------

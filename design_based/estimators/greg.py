@@ -22,6 +22,11 @@ class Greg(Estimator):
     `synthetic_only`: its design variance leaves out its bias, which `mse=DesignMse()` counts.
     A negative estimate of an outcome that is never negative is flagged.
 
+    Parameters
+    ----------
+    formula
+        Such as `"income ~ age + C(sex)"`.
+
     Examples
     --------
     >>> import pandas as pd, design_based as db

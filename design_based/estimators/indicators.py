@@ -35,6 +35,8 @@ class DirectIndicator(Estimator):
 
     Parameters
     ----------
+    y
+        The income.
     indicator
         `"mean"`, `"headcount"`, `"gap"`, `"severity"`, `"gini"`, `"quintile_share_ratio"`,
         `"median"`, a percentile from `"q1"` to `"q99"`, or a function of values and weights.

@@ -53,6 +53,13 @@ class Ratio(Estimator):
     the correlation of their errors, and `ParametricBootstrap` can give each part's own.
     An area carries the flags of all the parts, and has no ratio if one of them has no estimate.
 
+    Parameters
+    ----------
+    numerator
+        An estimator or a model of one outcome.
+    denominator
+        Another, or a list of them whose totals are added up.
+
     Examples
     --------
     >>> import pandas as pd, design_based as db

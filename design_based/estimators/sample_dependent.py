@@ -70,6 +70,13 @@ class ModifiedRegression(Mixture):
     nearly unbiased in the areas that have a sample. A total can be negative; it is then flagged,
     and not clipped. The `weight` is `F_a Ẑ/Z`, which can exceed 1.
 
+    Parameters
+    ----------
+    y, groups, auxiliary
+        As for `PostStratified`.
+    damped
+        Whether the correction is multiplied by F_a.
+
     Examples
     --------
     >>> import pandas as pd, design_based as db

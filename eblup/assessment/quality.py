@@ -19,9 +19,9 @@ class Quality:
     """Classes by CV: `"release"` up to `release`, `"caution"` up to `caution`, then `"suppress"`.
 
     An estimate is also suppressed if its area has fewer than `min_n` sampled units, if it has no
-    CV, if its variance is a false 0, or if its value is impossible. One whose variance is known
-    to be too small or unsteady is at best a caution: `thin_cell`, `few_units`, `undefined_draws`,
-    `beyond_scale`, or a model whose σ²_u is 0 and whose intervals do not allow for that. Where an
+    CV, if it is flagged `zero_variance` and has borrowed none, or if its value is impossible. It is
+    at best a caution if it is flagged `thin_cell`, `few_units`, `undefined_draws` or
+    `beyond_scale`, or if its model's σ²_u is 0 and the intervals do not allow for that. Where an
     interval is over a quarter longer than `± z se`, the CV that its length implies decides. A
     change or a difference is classed by the larger CV of its two sides. The flags
     `suppressed_part` and `doubtful_part` keep a figure from a better class than its parts have.

@@ -19,7 +19,7 @@ READING = {
         str, None, 'Read all labelled columns as "codes" or as "text", instead of matching each.'
     ),
 }
-_TABLE = READING | {
+TABLE_FILE = READING | {
     "rename": Key(dict, {}, 'The job\'s names for columns, as { "County code" = "county" }.'),
     "source": Key(str, None, "What readers are told that the table is, such as the survey's name."),
 }
@@ -50,9 +50,9 @@ DESIGN = {
         'What a stratum with one PSU adds: "error", "certainty", "centre", "average", "collapse".',
     ),
 }
-SAMPLE = _TABLE | _AREA | DESIGN
+SAMPLE = TABLE_FILE | _AREA | DESIGN
 
-POPULATION = _TABLE | {
+POPULATION = TABLE_FILE | {
     "size": Key(str, None, "The column that says how many units a row stands for; else it is one."),
     "identical": Key(bool, False, "Whether all the units of a row share its values, as in cells."),
     "totals": Key(_NAMES, None, "The columns that hold sums over a row's units, and not means."),
@@ -93,7 +93,7 @@ _LAGS = {
         (list, float), None, "In a panel of areas: the sampling errors' correlations, by lag."
     )
 }
-AREAS = _TABLE | _AREA | AREA_COLUMNS | _LAGS
+AREAS = TABLE_FILE | _AREA | AREA_COLUMNS | _LAGS
 
 LEVELS = {
     "regions": Key(_NAMES, None, "The columns that group whole areas, from the widest down."),

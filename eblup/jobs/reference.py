@@ -24,6 +24,11 @@ This page lists every key of a [job file](../production.md) with its default. It
 `python -m eblup.jobs.reference > docs/reference/job-keys.md`, so edit the code and not the page.
 A key whose default is "none" may be left out. An unknown key is an error.
 """
+_FILES = """\
+## The file of a table
+
+`[sample]`, `[population]` and `[areas]` each take these keys, besides their own.
+"""
 _TYPES = """\
 ## Estimator types
 
@@ -51,9 +56,10 @@ def toml(value: Any) -> str:
 
 def page() -> str:
     """The whole page."""
-    parts = [_OPENING, "## At the top\n", _keys(keys.JOB)]
+    parts = [_OPENING, "## At the top\n", _keys(keys.JOB), _FILES, _keys(keys.TABLE_FILE)]
     for name, (meaning, own) in keys.TABLES.items():
         heading = "estimates.NAME" if name == "estimates" else name
+        own = {k: key for k, key in (own or {}).items() if key is not keys.TABLE_FILE.get(k)}
         parts += [f"## `[{heading}]`\n", _prose(meaning) + "\n", *([_keys(own)] if own else [])]
     rate = {name: key for name, key in keys.RATE.items() if name not in keys.PRESENTATION}
     shared = ", ".join(f"`{name}`" for name in keys.PRESENTATION)
@@ -86,7 +92,10 @@ def _parameters(chosen: type) -> dict[str, str]:
         section = (inspect.getdoc(base) or "").partition("Parameters\n----------\n")[2]
         section = re.split(r"\n\n\w+\n-+\n", section)[0]
         for names, meaning in re.findall(r"^(\w[\w, ]*)\n((?: +.*\n?)+)", section, re.MULTILINE):
-            found |= dict.fromkeys(names.split(", "), in_job_terms(_line(meaning)))
+            first, *others = names.split(", ")
+            found[first] = in_job_terms(_line(meaning))
+            refers = found[first].startswith("As for")
+            found |= dict.fromkeys(others, found[first] if refers else f"See `{first}`.")
     return found
 
 

@@ -131,6 +131,7 @@ def test_the_reference_page_is_current():
     assert kept == reference.page(), (
         "Run python -m eblup.jobs.reference > docs/reference/job-keys.md"
     )
+    assert "|  |" not in kept, "Describe the option in its class's docstring"
 
 
 def test_the_reference_finds_a_new_estimator_and_its_options(monkeypatch):
