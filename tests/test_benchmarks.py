@@ -1,19 +1,21 @@
 """The speed suite's own checks: a peer that differs must not pass, and a page keeps its rows."""
 
 import json
+import runpy
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import data, page, processes, report, speed
+from benchmarks import data, page, populations, processes, report, speed
 from benchmarks.agreement import compare
 from benchmarks.contenders import EBLUP, SAE
 from benchmarks.measure import Bench, Outcome
 from benchmarks.processes import Timing
 from benchmarks.spec import Bound, Peer, Row
 from benchmarks.speed import WORK
+from tests.test_docs import ROOT, examples
 
 OURS = pd.DataFrame({"estimate": np.arange(20.0), "mse": 1.0})
 
@@ -109,3 +111,15 @@ def test_a_run_resumes_with_the_rows_that_did_not_end_well(monkeypatch, tmp_path
     assert runs == [WORK["help"], WORK["synthetic"], WORK["synthetic"]]
     assert list(json.loads(file.read_text())) == ["help", "synthetic"]
     assert sorted(speed.ORDER) == sorted(WORK)
+
+
+def test_the_manuals_example_of_a_case_can_be_measured(tmp_path):
+    random, school = np.random.default_rng(1), np.arange(4000) // 10
+    pupils = pd.DataFrame({"lea": school // 40, "school": school, "gender": ["F", "M"] * 2000})
+    pupils["gcsescore"] = random.normal(6, 1, 4000)
+    pupils["score"] = random.normal(pupils["gcsescore"] + pupils["lea"], 1)
+    pupils.to_csv(tmp_path / "Chem97.csv")
+    path = tmp_path / "cases.py"
+    path.write_text(*examples(ROOT / "docs" / "validation" / "real-populations.md", "py"))
+    (case,) = runpy.run_path(str(path))["CASES"].values()
+    assert populations.measure(case, ["NestedError"], 2, 0)["RMSE"].item() < 0.1

@@ -54,6 +54,17 @@ def test_a_fit_prints_every_area(command):
     assert len(outcome.stdout.splitlines()) == 1 + 12
 
 
+def test_the_job_of_the_tutorial_makes_a_release():
+    page = ROOT / "docs" / "tutorial.md"
+    exec(examples(page)[0], {})
+    Path("job.toml").write_text(*examples(page, "toml"))
+    for command in examples(page, "sh")[0].splitlines():
+        outcome = CliRunner().invoke(app, shlex.split(command)[1:])
+        assert outcome.exit_code == 0, outcome.stderr
+    levels = pd.read_csv("release/publish/unemployed.csv")["level"]
+    assert (levels == "area").sum() == 18
+
+
 def test_the_study_runs_with_fewer_samples():
     (study,) = (text for text in examples(PAGE, "toml") if "[design]" in text)
     smaller = study.replace("replicates = 1000", "replicates = 2").replace("workers = 2", "")
