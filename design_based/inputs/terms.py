@@ -45,6 +45,13 @@ def read_outcome(text: str, table: Table) -> Array:
     return values
 
 
+def outcome_columns(text: str, table: Table) -> list[str]:
+    """The columns that an outcome is read from."""
+    if text in table:
+        return [text]
+    return list(parse_outcome(text, tuple(table.frame.columns), table.name).columns.values())
+
+
 def _outcome_column(name: str, table: Table) -> Array:
     try:
         return table.numbers(name, missing=True)

@@ -35,13 +35,17 @@ class Fitter:
 
     def check(self) -> None:
         """Match the estimator to the data, short of fitting it."""
-        source, estimator, target = self.source, self.estimator, self.options["target"]
-        if isinstance(source, AreaSource):
-            source.options(estimator, self.columns)
-        elif isinstance(estimator, Model):
-            estimator.plan(estimator._sample(*self._inputs(), target), target)
+        if isinstance(self.source, AreaSource):
+            self.source.options(self.estimator, self.columns)
         else:
-            estimator._planned(Sample(*self._inputs(), target), target, self.options["mse"])
+            self.planned()
+
+    def planned(self) -> db.Plan:
+        """The estimator's plan on the sample."""
+        estimator, target = self.estimator, self.options["target"]
+        if isinstance(estimator, Model):
+            return estimator.plan(estimator._sample(*self._inputs(), target), target)
+        return estimator._planned(Sample(*self._inputs(), target), target, self.options["mse"])[1]
 
     def fit(self) -> Any:
         """The result for the smallest areas."""

@@ -8,7 +8,9 @@ import numpy as np
 import design_based as db
 import eblup
 from design_based.errors import InputError, listing, suggestion
+from design_based.estimators.ratio import RatioPlan
 from design_based.inputs.table import Array
+from design_based.plan import Evaluation
 from design_based.totals import ratio
 from eblup.assessment.contrasts import as_fitted
 from eblup.assessment.grouping import Grouping
@@ -17,9 +19,11 @@ from eblup.assessment.quotients import implied_correlation, quotient
 from eblup.jobs import keys
 from eblup.jobs.entries import Entry
 from eblup.jobs.estimates import Task
+from eblup.jobs.fitting import Fitter
 from eblup.jobs.levels import NATION, Level
 from eblup.jobs.section import Section
 from eblup.jobs.sources import SampleSource
+from eblup.models.core.joint import of_parts
 
 _GIVE_IT = "Give correlation, that of their errors"
 
@@ -106,22 +110,44 @@ def _from_sample(top: Task, bottom: Task, levels: list[Level]) -> dict[Level, Ar
     fitted = fitter.levels.fitted
     parts = top.results[fitted], bottom.results[fitted]
     try:
-        both = fitter.fit()
+        if all(task.fitter.by_design(task.results[fitted]) for task in (top, bottom)):
+            return _by_design(fitter, top, bottom, levels)
+        own = _under_models(fitter, parts)
     except InputError as error:
         raise InputError(f"{error} Or else: {_GIVE_IT.lower()}.") from None
-    own = implied_correlation(*parts, both)
 
     def of_level(level: Level) -> Array:
-        if level == fitted:
-            return own
-        if all(task.fitter.by_design(task.results[fitted]) for task in (top, bottom)):
-            gaps = both.table["estimate"].isna().any() and parts[0].target == "mean"
-            wider = fitter.refitted(level) if gaps else fitter.widened(both, level)
-            return implied_correlation(top.shown[level], bottom.shown[level], wider)
         # What a model's areas share is taken to be correlated as the rest of their errors is.
-        grouping = Grouping.of(parts[0], fitter.regions(both, level), None)
+        grouping = Grouping.of(parts[0], fitter.regions(parts[0], level), None)
         a, b = (grouping.weights() * np.sqrt(as_fitted(part, "mse")) for part in parts)
         total = grouping.regions.sum
         return np.asarray(ratio(total(own * a * b), np.sqrt(total(a**2) * total(b**2)), 0.0))
 
-    return {level: of_level(level) for level in levels}
+    return {level: own if level == fitted else of_level(level) for level in levels}
+
+
+def _by_design(fitter: Fitter, top: Task, bottom: Task, levels: list[Level]) -> dict[Level, Array]:
+    """A design's covariance of two estimators needs them side by side, at each level."""
+    both = fitter.fit()
+    gaps = both.table["estimate"].isna().any() and top.fitter.options["target"] == "mean"
+
+    def at(level: Level) -> db.Estimates:
+        if level == fitter.levels.fitted:
+            return both
+        return fitter.refitted(level) if gaps else fitter.widened(both, level)
+
+    return {k: implied_correlation(top.shown[k], bottom.shown[k], at(k)) for k in levels}
+
+
+def _under_models(fitter: Fitter, parts: tuple[db.Estimates, ...]) -> Array:
+    """From the finished results and the sample's residuals, so no model is fitted again."""
+    plan, mses = fitter.planned(), [as_fitted(part, "mse")[None] for part in parts]
+    assert isinstance(plan, RatioPlan)
+    if len(plan.parts) == 1:  # one estimator under two names
+        return np.ones(mses[0].size)
+    columns = (part.table.filter(["gamma", "synthetic"]).items() for part in parts)
+    found = [
+        Evaluation(as_fitted(part, "estimate")[None], {k: v.to_numpy(float) for k, v in own})
+        for part, own in zip(parts, columns, strict=True)
+    ]
+    return np.asarray(np.nan_to_num(of_parts(plan, found, mses, plan.sample.totals)[0, 1, 0]))

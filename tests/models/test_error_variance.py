@@ -15,8 +15,8 @@ X = np.column_stack([np.ones(len(ROWS)), ROWS])
 Y = X @ [5, 1, 2] + RANDOM.normal(0, 3, 40)[CLUSTER] + RANDOM.normal(0, np.exp(X @ [0, 0.4, -0.5]))
 
 
-def model(text="~ x + urban", rows=ROWS):
-    return VarianceModel(text, Table.of(rows, "the sample"), CLUSTER)
+def model(text="~ x + urban", rows=ROWS, outcome="1"):
+    return VarianceModel(text, Table.of(rows, "the sample"), CLUSTER, outcome)
 
 
 def test_it_maximises_the_dense_restricted_likelihood(monkeypatch):
@@ -59,3 +59,11 @@ def test_units_that_are_all_alike_keep_some_variance():
 def test_bad_formulas_are_refused(text, message):
     with pytest.raises(db.InputError, match=message):
         model(text)
+
+
+def test_the_outcome_is_no_covariate_of_its_own_variance():
+    rows = ROWS.assign(y=Y)
+    for text, outcome in (("~ y", "y"), ("~ x + abs(y)", "2 * y"), ("~ x + y", "y / x")):
+        with pytest.raises(db.InputError, match="holds the outcome"):
+            model(text, rows, outcome)
+    assert model("~ x", rows, "y / x").columns == ["x"]

@@ -100,3 +100,36 @@ def test_what_a_part_warns_of_is_passed_on():
     population = db.Population.from_means(pd.DataFrame({"area": range(60), "x": 0.0}), area="area")
     with pytest.warns(db.EstimationWarning, match="model of 'y': sigma2_u was estimated at 0"):
         db.Ratio(*map(MODELS["units"], "yz")).fit(survey, population)
+
+
+def test_rows_of_cells_give_the_correlation_of_their_units():
+    census = census_of(0, 0.5, -0.9, areas=20, size=120).assign(n=1)
+    census = census.assign(
+        y=1 * (census["y"] > 20), z=1 * (census["z"] > 20), psu=census.index // 20
+    )
+    units, population = census[::2], db.Population(census[["area"]], area="area")
+    cells = units.groupby(["area", "psu"], as_index=False)[["y", "z", "n"]].sum()
+
+    def se(rows, exposure):
+        options = {"exposure": exposure, "clusters": False, "draws": 1000}
+        parts = (eblup.Multilevel(f"{y} ~ 1", "binomial", **options) for y in "yz")
+        survey = db.Survey(rows, area="area", psu="psu")
+        return fit_quietly(db.Ratio(*parts), survey, population).table["se"]
+
+    assert (se(cells, "n") / se(units, None)).mean() == pytest.approx(1, abs=0.02)
+
+
+def test_two_indicators_of_one_income_are_sent_to_one_model():
+    given, line = inputs(census_of(0, 0, 0, areas=8)), 20.5
+    options = {"transform": "none", "method": "moments", "draws": 4}
+    gap, poor = (eblup.EmpiricalBest("y ~ x", i, line, **options) for i in ("gap", "headcount"))
+    with pytest.raises(db.InputError, match="their ratio as its indicator"):
+        db.Ratio(gap, poor).fit(*given)
+
+    def depth(y, weights):
+        return np.average(1 - y / line, weights=weights * (y < line))
+
+    model = eblup.EmpiricalBest("y ~ x", depth, **options)
+    assert (
+        fit_quietly(model, *given, mse=eblup.ParametricBootstrap(4, seed=1)).table["se"] > 0
+    ).all()

@@ -165,9 +165,6 @@ class FittedBayes(Fitted):
         left, values, _ = np.linalg.svd(np.hstack([*(gap @ roots), spread]), full_matrices=False)
         return {"loadings": (left * values)[:, values > 1e-6 * values[0]]}
 
-    def unit_covariates(self) -> Array | None:
-        return self.base.unit_covariates()
-
     def simulation(self, member: int, seed: int) -> Simulation:
         raise refuse_bootstrap()
 

@@ -121,7 +121,9 @@ class BayesNestedError(Model):
         check_ignored_weights(
             sample, data.outcome, lambda: start(sample.totals).unit_residuals(), remedy, x=data.x
         )
-        return ModelPlan.of(lambda t: FittedBayes(start(t), prior), sample, data.outcome, target)
+        return ModelPlan.of(
+            lambda t: FittedBayes(start(t), prior), sample, data.outcome, target, data.x
+        )
 
     if TYPE_CHECKING:
 

@@ -4,6 +4,7 @@ Each correlation is common to all areas. Those of k outcomes are (k, k, samples,
 """
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,19 +21,31 @@ _FIRMEST = 0.95
 _STEPS = np.linspace(-4, 4, 65)
 
 
-def residuals(sample: Sample, outcome: Outcome, x: Array | None, stack: Stack) -> Array:
+class Regression(NamedTuple):
+    """What a model regresses: an `outcome` per unit of any `exposure`, on its used units' `x`."""
+
+    outcome: Outcome
+    x: Array | None = None
+    exposure: Array | None = None
+
+
+def residuals(sample: Sample, regression: Regression, stack: Stack) -> Array:
     """Each row's share in its area's mean error, from the regression within areas on any x."""
+    outcome, x, exposure = regression
+    exposure = outcome.used if exposure is None else outcome.spread(exposure)
     area, weights = stack.cells(sample.area, len(sample.areas)), stack.weights
-    weights = weights * outcome.used[stack.unit]
+    weights = weights * exposure[stack.unit]
     share = ratio(weights, np.bincount(area, weights)[area], 0.0)
-    z = np.vstack([outcome.values, *(() if x is None else outcome.spread(x).T)])[:, stack.unit]
+    y = ratio(outcome.values, exposure, 0.0)
+    z = np.vstack([y, *(() if x is None else outcome.spread(x).T)])[:, stack.unit]
     size = np.abs(z).max(axis=1, keepdims=True)
     z = ratio(z - [np.bincount(area, share * row)[area] for row in z], size, 0.0) * (share != 0)
     for member in range(0 if x is None else stack.count):
         own = z[:, (rows := stack.member == member)]
+        root = np.sqrt(exposure[stack.unit][rows], dtype=float)
         # What is left of a covariate that is constant within areas is rounding.
         varying = own[1:][np.abs(own[1:]).max(axis=1, initial=0) > 1e-10]
-        z[0, rows] -= np.linalg.lstsq(varying.T, own[0], rcond=1e-10)[0] @ varying
+        z[0, rows] -= np.linalg.lstsq((varying * root).T, own[0] * root, rcond=1e-10)[0] @ varying
     return np.asarray(share * z[0])
 
 

@@ -15,7 +15,7 @@ from design_based.errors import InputError
 from design_based.inputs.basis import Basis
 from design_based.inputs.labels import combine
 from design_based.inputs.table import Array, Table
-from design_based.inputs.terms import code_covariates
+from design_based.inputs.terms import code_covariates, outcome_columns
 from design_based.totals import indicator
 from eblup.models.core.results import ConvergenceError
 
@@ -41,12 +41,17 @@ def variance_terms(text: Any) -> str:
 class VarianceModel:
     """A formula, coded on the sampled `units`. `cluster` is each one's PSU, or else its area.
 
-    `columns` are those that `z` reads from any other table.
+    `columns` are those that `z` reads from any other table. They cannot give the `outcome`.
     """
 
-    def __init__(self, text: str, units: Table, cluster: Array) -> None:
+    def __init__(self, text: str, units: Table, cluster: Array, outcome: str) -> None:
         self.coding, matrix = code_covariates(variance_terms(text), units)
         self.columns = list(self.coding.side.columns.values())
+        if (own := outcome_columns(outcome, units)) and set(own) <= set(self.columns):
+            raise InputError(
+                f"variance_model holds the outcome {outcome!r} itself, which is unknown outside "
+                "the sample. Give it the covariates that the variance grows with."
+            )
         self._cluster = combine(cluster)[0]
         self._telling = np.bincount(self._cluster)[self._cluster] > 1
         if "Intercept" not in self.coding.names:

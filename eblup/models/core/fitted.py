@@ -148,10 +148,6 @@ class Fitted(ABC):
         """
         return {}
 
-    def unit_covariates(self) -> Array | None:
-        """A model of units gives those of its used units, (units, p), for the MSE of a ratio."""
-        return None
-
     def result(self, scale: Array | float, **fields: Any) -> ModelEstimates:
         """The result of the first fit. A model with a posterior adds it here."""
         return ModelEstimates(**fields)

@@ -5,9 +5,10 @@ has the share γ and the area's effect u the rest. So two parts' errors have the
 `ρ_e √(γ₁ γ₂) + ρ_u √((1 − γ₁)(1 − γ₂))`. Arrays are (parts, samples, areas).
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,11 +18,13 @@ from design_based.estimators.ratio import Part, RatioPlan
 from design_based.flags import merge_flags
 from design_based.inputs.table import Array
 from design_based.intervals import interval
+from design_based.plan import Evaluation
 from design_based.totals import Stack, ratio
 from design_based.variance.method import Error, ErrorMethod
 from design_based.variance.taylor import Taylor
 from eblup.kernels.intervals import skewed
 from eblup.models.core.correlations import (
+    Regression,
     as_correlation,
     of_effects,
     of_sampling,
@@ -35,7 +38,8 @@ def ratio_error(method: ErrorMethod, plan: RatioPlan, stack: Stack) -> Error:
     """The delta method's MSE and Fieller's interval, with the `method` for each part's MSE."""
     parts = [_of_areas(part) for part in plan.parts]
     errors = [(method if p.is_model else Taylor()).error(plan.sample, p.plan, stack) for p in parts]
-    correlation = _correlation(plan, parts, errors, stack)
+    found = [part.plan(stack) for part in parts]
+    correlation = of_parts(plan, found, [error.mse for error in errors], stack)
     if isinstance(summed := plan.parts[0].plan, SummedPlan):
         correlation = _summed_correlation(correlation, errors, summed)
         errors = [_of_regions(p.plan, e, stack) for p, e in zip(plan.parts, errors, strict=True)]
@@ -75,32 +79,38 @@ def _of_areas(part: Part) -> Part:
     """The part before any sum over regions, if its error can be joined to a model's."""
     plan = part.plan.inner if isinstance(part.plan, SummedPlan) else part.plan
     unbiased = plan is part.plan and plan.linearisable and not plan.biased
-    if part.outcome is None or not (part.is_model or unbiased):
+    if part.is_model and getattr(plan, "regression", True) is None:
         raise InputError(
-            "A Ratio has an MSE under a model if each part is a model of an outcome's mean, or for "
-            "areas an unbiased estimator such as Direct. Give it such parts, or use "
+            "An EmpiricalBest has no joint MSE with another part of a Ratio. For two indicators of "
+            "one income, give one EmpiricalBest their ratio as its indicator, as a function of "
+            "values and weights. Else use mse=Jackknife(), which leaves out the bias."
+        )
+    if not (hasattr(plan, "regression") or (unbiased and part.outcome is not None)):
+        raise InputError(
+            "A Ratio has an MSE under a model if each part is a model, or for areas an unbiased "
+            "estimator of one outcome, such as Direct. Give it such parts, or use "
             "mse=Jackknife(), which is a design variance and leaves out the bias."
         )
     return part._replace(plan=plan)
 
 
-def _correlation(plan: RatioPlan, parts: list[Part], errors: list[Error], stack: Stack) -> Array:
-    """That of the parts' errors, (parts, parts, samples, areas)."""
-    sample, units, gammas, effects = plan.sample, [], [], []
-    for part, error in zip(parts, errors, strict=True):
-        assert part.outcome is not None
-        found = part.plan(stack)
+def of_parts(
+    plan: RatioPlan, estimates: Sequence[Evaluation], mses: Sequence[Array], stack: Stack
+) -> Array:
+    """The correlation of the errors of the parts' `estimates`, (parts, parts, samples, areas)."""
+    sample, parts = plan.sample, [_of_areas(part) for part in plan.parts]
+    units, gammas, effects = [], [], []
+    for part, found, mse in zip(parts, estimates, mses, strict=True):
         if part.is_model:
-            x = _fitted(part, stack).unit_covariates()
-            units.append(residuals(sample, part.outcome, x, stack))
+            units.append(residuals(sample, _regression(part), stack))
         else:
             units.append(scores(sample, part.plan, plan.target, stack))
         # A model that reports no γ is taken to owe its error to both sources alike.
         gamma = found.columns.get("gamma", 0.5) if part.is_model else 1.0
-        gammas.append(gamma := np.clip(np.broadcast_to(gamma, error.mse.shape), 0, 1))
+        gammas.append(gamma := np.clip(np.broadcast_to(gamma, mse.shape), 0, 1))
         # A predicted effect has the variance γ σ²_u, and the MSE is nearly (1 − γ) σ²_u.
         effect = found.estimate - found.columns.get("synthetic", np.nan)
-        effects.append(ratio(effect, np.sqrt(ratio(error.mse * gamma, 1 - gamma))))
+        effects.append(ratio(effect, np.sqrt(ratio(mse * gamma, 1 - gamma))))
     gamma, sampling = np.stack(gammas), of_sampling(sample, np.stack(units), stack)
     between = of_effects(np.stack(effects), gamma, sampling)
     own, borrowed = np.sqrt(gamma), np.sqrt(1 - gamma)
@@ -159,13 +169,16 @@ def _form(correlation: Array, left: Array, right: Array) -> Array:
     return np.asarray(np.einsum("ijba,iba,jba->ba", correlation, left, right))
 
 
+def _regression(part: Any) -> Regression:
+    return cast(Regression, part.plan.regression)
+
+
 def _fitted(part: Any, stack: Stack) -> Any:
     return part.plan.fit(stack)
 
 
 def _notes(part: Part, stack: Stack) -> list[str]:
     """What the part's own fit would have warned of."""
-    assert part.outcome is not None
-    fitted = _fitted(part, stack)
+    fitted, name = _fitted(part, stack), _regression(part).outcome.name
     notes = fitted.parameters().notes if fitted.converged[0] else []
-    return [f"In the model of {part.outcome.name!r}: {note}" for note in notes]
+    return [f"In the model of {name!r}: {note}" for note in notes]

@@ -22,6 +22,7 @@ from design_based.totals import Stack, Totals
 from design_based.variance.method import NOT_COMPUTED, Error, ErrorMethod, Mse
 from eblup.models.core.building import Domains, build_result, scaled
 from eblup.models.core.candidates import Candidates
+from eblup.models.core.correlations import Regression
 from eblup.models.core.fitted import Fitted
 from eblup.models.core.joint import ratio_error
 from eblup.models.core.results import ConvergenceError, ModelEstimates
@@ -46,16 +47,28 @@ class Subsets(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelPlan(Plan):
-    """A plan that can also give the fit itself, and say what its rows are."""
+    """A plan that can also give the fit itself, and say what its rows are.
+
+    Its `regression` tells a `Ratio` how the model's errors go with those of another.
+    """
 
     fit: Callable[[Totals], Fitted]
     domains: Domains
+    regression: Regression | None
 
     @classmethod
     def of(
-        cls, fit: Callable[[Totals], Fitted], sample: Sample, outcome: Outcome, target: str
+        cls,
+        fit: Callable[[Totals], Fitted],
+        sample: Sample,
+        outcome: Outcome,
+        target: str,
+        x: Array | None = None,
     ) -> "ModelPlan":
-        """The plan of a model that is a function of totals, and so fits a batch at once."""
+        """The plan of a model that is a function of totals, and so fits a batch at once.
+
+        A model of units gives the covariates `x` of those that it uses.
+        """
         domains = Domains.of(sample, outcome, target)
 
         def fit_once(totals: Totals) -> Fitted:
@@ -68,6 +81,7 @@ class ModelPlan(Plan):
             lambda totals: scaled(fit_once(totals).evaluation(), domains.scale),
             fit=fit_once,
             domains=domains,
+            regression=Regression(outcome, x),
             analytic=_Analytic(),
             biased=True,
             linearisable=False,
@@ -84,6 +98,7 @@ class ModelPlan(Plan):
         sample: Sample,
         outcome: Outcome,
         target: str,
+        x: Array | None = None,
         **other: Any,
     ) -> "ModelPlan":
         """The plan of a model that is planned afresh on each replicate. `other` sets fields."""
@@ -100,7 +115,7 @@ class ModelPlan(Plan):
             except ConvergenceError as error:
                 raise InputError(str(error)) from None  # which costs a study one sample, not all
 
-        plan = replace(cls.of(own, sample, outcome, target), function=evaluate, fit=own, **other)
+        plan = replace(cls.of(own, sample, outcome, target, x), function=evaluate, fit=own, **other)
         return refitting(model, sample, target, replace(plan, ceiling=plan.domains.ceiling))
 
 

@@ -100,9 +100,6 @@ class FittedRobust(Fitted):
     def explained(self) -> Explained | None:
         return self.linear.explained()
 
-    def unit_covariates(self) -> Array | None:
-        return self.linear.unit_covariates()
-
     def _everywhere(self, values: Array, elsewhere: Array | float = 0.0) -> Array:
         """Values of the sampled areas, (B, sampled), laid out over all areas."""
         found = np.array(np.broadcast_to(elsewhere, (len(values), self.areas)), dtype=float)

@@ -235,6 +235,7 @@ class EmpiricalBest(Model):
             domains=_domains(sample, question, (0, 0), target),
             enumerated=lambda totals: np.where(question.predicted, np.nan, truth())[None],
             truth=truth,
+            regression=None,  # an indicator's error is far from linear in the incomes' errors
         )
 
     def _sample(self, survey: Survey, population: Population | None, target: str) -> Sample:

@@ -95,7 +95,8 @@ def _units(model: "EmpiricalBest", incomes: Incomes, census: Census, line: Line)
     if model.clusters:
         psus = read_psus(sample, used, incomes.y, census.covariates.units, model.psu_size)
     if model.variance_model is not None:
-        variance = VarianceModel(model.variance_model, table, psus.effect.code if psus else area)
+        cluster = psus.effect.code if psus else area
+        variance = VarianceModel(model.variance_model, table, cluster, incomes.outcome.name)
         codings.append(variance.coding)
     for coding in codings if sample.need_population("EmpiricalBest").are_means else ():
         census.check_identical(coding, table, area, "EmpiricalBest")

@@ -67,9 +67,6 @@ class FittedMultilevel(Fitted):
     def screened(self, error: Error) -> Error:
         return replace(error, mse=np.where(self._unmeasured, np.nan, error.mse))
 
-    def unit_covariates(self) -> Array | None:
-        return self.data.x if self.predicted.of_units else None
-
     @property
     def _unmeasured(self) -> Array | bool:
         return self.predicted.flags.get("zero_variance", False)

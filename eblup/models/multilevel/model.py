@@ -19,6 +19,7 @@ from design_based.totals import ratio
 from eblup.models.core.building import Domains
 from eblup.models.core.candidates import Candidates
 from eblup.models.core.census import Census
+from eblup.models.core.correlations import Regression
 from eblup.models.core.error_variance import variance_terms
 from eblup.models.core.model import ModelPlan, Use
 from eblup.models.multilevel.adapting import BAYES_FACTOR, Terms, called_for, candidates
@@ -181,6 +182,7 @@ class Multilevel(MultilevelModel):
             domains=Domains(sample.areas, n, target, scale, ceiling, sizes, sample.notes),
             enumerated=lambda totals: np.where(remainder.whole, truth(), np.nan)[None],
             truth=truth,
+            regression=Regression(outcome, x, data.units),
         )
 
     @property

@@ -27,7 +27,6 @@ class Predicted(ABC):
     predicted: Array
     area: Array
     counted: bool
-    of_units = False
     columns: dict[str, Array]
     flags: dict[str, Array]
 

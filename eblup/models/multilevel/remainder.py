@@ -43,7 +43,7 @@ class Remainder(Predicted):
     the whole of each area is predicted.
     """
 
-    counted = of_units = True
+    counted = True
 
     def __init__(
         self,

@@ -38,7 +38,7 @@ def fit_scales(
         squares, coefficients = _power_of_mean(coding, x, y)
     else:
         cluster = next((effect for effect in effects if effect.is_psu), effects[0]).code
-        model = VarianceModel(text, units, cluster)
+        model = VarianceModel(text, units, cluster, outcome.name)
         fitted = model.fit(x, y)
         coding, coefficients = model.coding, model.coefficients(fitted)
 

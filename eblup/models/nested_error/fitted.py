@@ -163,9 +163,6 @@ class FittedNestedError(LinearFitted):
             (rest - own) * data.spread * ~self.whole[0, :, None], fit.beta_covariance[0]
         )
 
-    def unit_covariates(self) -> Array:
-        return self.data.x
-
     def simulate(self, member: int, count: int, streams: Streams) -> Draws:
         one = slice(member, member + 1)
         design = Statistics(*(array[one] for array in self.statistics))

@@ -96,7 +96,7 @@ class NestedError(Model):
         data = UnitData.read(sample, self.formula, self.error_scale, self.weighting != "none")
         if self.robust:
             return ModelPlan.of_sample(
-                self, lambda: self._robust(data), sample, data.outcome, target
+                self, lambda: self._robust(data), sample, data.outcome, target, data.x
             )
         fit = self._fitter(data)
         if self.weighting == "none":
@@ -113,7 +113,7 @@ class NestedError(Model):
                 sample.notes += advice(fitted)
             return fitted
 
-        return ModelPlan.of(advised, sample, data.outcome, target)
+        return ModelPlan.of(advised, sample, data.outcome, target, data.x)
 
     def _robust(self, data: UnitData) -> FittedRobustUnits:
         fitted = FittedRobustUnits(data, huber_constant(self.robust))
