@@ -28,13 +28,9 @@ CASES = {
     "FayHerriot": (eblup.FayHerriot("y ~ x"), [1, 0], 1),
     "FayHerriot, weak effects": (eblup.FayHerriot("y ~ x"), [0.2, 0], 1),
     "BayesFayHerriot": (eblup.BayesFayHerriot("y ~ x"), [1, 0], 1),
-    "SpatialFayHerriot": (
-        eblup.SpatialFayHerriot("y ~ x", BORDERS, interval="normal"),
-        [1, 0.6],
-        1,
-    ),
+    "SpatialFayHerriot": (eblup.SpatialFayHerriot("y ~ x", BORDERS), [1, 0.6], 1),
     "SpatioTemporalFayHerriot": (
-        eblup.SpatioTemporalFayHerriot("y ~ x", BORDERS, interval="normal"),
+        eblup.SpatioTemporalFayHerriot("y ~ x", BORDERS),
         [1, 0.6, 0.5, 0.5],
         5,
     ),
@@ -63,6 +59,9 @@ def under_a_model(name: str, seed: int) -> Found:
     for lag in (1, 4) if periods > 1 else ():
         changes = (truth[:, lag:] - truth[:, :-lag]).ravel()
         yield f"change, lag {lag}", covered(eblup.change(fit, lag=lag), changes)
+        if lag == 1:
+            together = covered(eblup.change(fit, multiple="bonferroni"), changes)
+            yield "change, all at once", together.all(keepdims=True)
 
 
 def two_surveys(name: str, seed: int) -> Found:

@@ -1,8 +1,8 @@
 """The result that every estimator returns."""
 
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -60,6 +60,9 @@ class Estimates:
     _by_design: bool = True
     _additive: bool = True
     _rows: str = "areas"  # or "regions"; or "periods", where each of either has several rows
+    _periods: pd.Index | None = None  # a panel's steps, if an ordered categorical gave them
+    # A model's `error_covariance`, in the units of the target. Saved files depend on its names.
+    _shared_error: Mapping[str, Array] = field(default_factory=dict)
 
     def summary(self) -> str:
         """A few lines on the fit, its precision, its flags and its warnings."""

@@ -1,6 +1,8 @@
 """Areas added up to regions, with the covariance that a model puts between them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,8 +12,11 @@ from design_based.inputs.regions import ByLabel
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.variance.method import NOT_COMPUTED, Error
+from eblup.assessment.contrasts import as_fitted
 from eblup.assessment.grouping import Grouping
-from eblup.models.core.regions import mse_of_sums
+from eblup.assessment.panels import areas_and_periods, same_area, through_loadings, within_area
+from eblup.models.core.regions import loadings_of_sums, mse_of_sums
+from eblup.models.core.results import Deferred, ModelEstimates
 
 
 def aggregate(
@@ -76,7 +81,25 @@ def aggregate(
     )
     fields["warnings"] = tuple(dict.fromkeys([*result.warnings, *fields["warnings"]]))
     fields["_rows"] = "periods" if result._rows == "periods" else "regions"
-    return Estimates(**fields, estimator=f"aggregate({result.estimator})", target=result.target)
+    fields["_periods"] = result._periods
+    summed = Estimates(**fields, estimator=f"aggregate({result.estimator})", target=result.target)
+    if result.mse_method == NOT_COMPUTED.method:
+        return summed
+    return replace(summed, _shared_error=Deferred(partial(_shared_by_sums, grouping, summed)))
+
+
+def _shared_by_sums(grouping: Grouping, summed: Estimates) -> dict[str, Array]:
+    """What the regions' errors share, so that they can be compared."""
+    result, by, weights = grouping.result, grouping.regions, grouping.weights()
+    found = loadings_of_sums(result._shared_error, by, weights, as_fitted(result, "mse"))
+    periods = areas_and_periods(result)[1]
+    if periods is None or not found or (within := within_area(result)) is None:
+        return found
+    # Beyond the loadings, a region's periods share what each of its areas' periods do.
+    others = same_area(result)
+    own = np.nan_to_num(within - through_loadings(result._shared_error, others))
+    own = by.sum((own * weights[:, None] * weights[others]).T).T
+    return found | {"within_area": through_loadings(found, same_area(summed)) + own}
 
 
 def _mse_of_sums(grouping: Grouping, weights: Array, mse: Array) -> Array:
@@ -93,12 +116,11 @@ def _shared_error(result: Estimates) -> Mapping[str, Array]:
             "that a region's variance needs. Fit design_based.Aggregated(estimator, regions) "
             "instead, and benchmark that if you need to; or use mse=None for estimates alone."
         )
-    shared = getattr(result, "_shared_error", {})
-    if not shared:
+    if not (isinstance(result, ModelEstimates) and result._shared_error):
         raise InputError(
             "This result does not hold the covariances between its rows that a region's MSE needs. "
             "Aggregate the model's own areas straight to these regions, or fit "
             "design_based.Aggregated(estimator, regions): for a Ratio of models as it is, and "
             "otherwise with a replicate method."
         )
-    return shared
+    return result._shared_error

@@ -34,6 +34,7 @@ from eblup.assessment.grouping import Grouping
 from eblup.assessment.over_time import between, labels_of
 from eblup.assessment.panels import areas_and_periods, rows_of
 from eblup.models.core.posterior import BayesEstimates
+from eblup.models.core.results import ModelEstimates
 
 _MOST_PAIRS = 200_000
 # The rows that are compared, what each is compared with, that side, and the error.
@@ -265,7 +266,8 @@ def _from_means(
 
 def _held(result: Estimates, contrasts: Contrasts, correlation: float | None) -> Spread | None:
     """The error from what the result stores, or None if the user's correlation must stand in."""
-    if holds(result, "loadings") or holds(result, "covariance"):
+    overruled = correlation is not None and not isinstance(result, ModelEstimates)
+    if not overruled and (holds(result, "loadings") or holds(result, "covariance")):
         refuse_correlation(correlation)
         if isinstance(result, BayesEstimates):
             return with_adjustment(from_draws(result, contrasts), result, contrasts)

@@ -1,5 +1,6 @@
 """From two sides and the error of their difference to a result with intervals and readings."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -14,17 +15,24 @@ from design_based.inputs.regions import ByLabel, numbers_by_label
 from design_based.inputs.table import Array
 from design_based.totals import ratio
 from eblup.assessment.contrasts import Spread
+from eblup.models.core.results import far_level
 
 _ADJUSTMENTS = {"bonferroni": "Bonferroni", "fdr": "Benjamini-Hochberg"}
+_DF = 1 / np.linspace(1e-9, 1, 1001)
 
 
 class Side(NamedTuple):
-    """One side of each comparison. `widths` (2, comparisons) run down and up to its limits."""
+    """One side of each comparison. `widths` (2, comparisons) run down and up to its limits.
+
+    `tails` are those of a model's result, of which this side has some `rows`.
+    """
 
     estimate: Array
     mse: Array
     widths: Array
     flag: Array
+    tails: Mapping[str, Array] = {}
+    rows: Array | None = None
 
     @classmethod
     def of(cls, result: Estimates, rows: Array) -> "Side":
@@ -34,13 +42,21 @@ class Side(NamedTuple):
         mse = np.where(falsely_exact(result)[rows], np.nan, mse)
         widths = np.maximum([estimate - lower, upper - estimate], 0)
         widths = np.where(np.isnan(widths), cls.normal(estimate, mse, result.level).widths, widths)
-        return cls(estimate, mse, widths, table["flag"].to_numpy())
+        return cls(
+            estimate, mse, widths, table["flag"].to_numpy(), getattr(result, "_tails", {}), rows
+        )
 
     @classmethod
     def normal(cls, estimate: Array, mse: Array, level: float) -> "Side":
         """Figures with no interval or flag of their own."""
         width = ndtri((1 + level) / 2) * np.sqrt(mse)
         return cls(estimate, mse, np.stack([width, width]), np.full(len(estimate), ""))
+
+    def far_widths(self, level: float) -> Array:
+        """Those at the `far_level`: the model's own, or else of the t whose interval is as long."""
+        df = _degrees(ratio(self.widths.mean(axis=0), np.sqrt(self.mse)), _reach(_DF, level))
+        own = self.tails["stretch"][:, self.rows] if "stretch" in self.tails else np.nan
+        return self.widths * np.where(np.isfinite(own), own, _stretch(df, level))
 
     def cv(self, level: float) -> Array:
         """The CV, or that which the interval implies if it is longer than `± z se`."""
@@ -120,17 +136,19 @@ def compared(
     (first, second), level = sides, sources[0].level
     estimate = first.estimate - second.estimate
     mse = np.where(np.isnan(estimate), np.nan, spread.mse)
-    reach = spread.reach
-    if reach is None:
+    reach, df = spread.reach, spread.df
+    if reach is None or df is None:
         # The sides' own intervals know their skew and their degrees of freedom. Without a
         # correlation this is the interval of Zou and Donner (2008).
         mse = np.where(np.isnan(first.mse + second.mse), np.nan, mse)
         squares = first.widths**2 + second.widths[::-1] ** 2
         reach = np.sqrt(ratio(squares, first.mse + second.mse, 0.0))
-    se, df = np.sqrt(mse), _degrees(reach.mean(axis=0), level)
-    scales = reach * se / stdtrit(df, (1 + level) / 2)
-    towards_zero = np.where(estimate > 0, *scales)
-    pvalue = 2 * stdtr(df, -ratio(np.abs(estimate), towards_zero, np.inf))
+        far = first.far_widths(level) ** 2 + second.far_widths(level)[::-1] ** 2
+        df = _degrees(np.sqrt(ratio(far, squares)), _stretch(_DF, level))
+    se = np.sqrt(mse)
+    scales = reach * se / _reach(df, level)
+    towards_zero, its_df = (np.where(estimate > 0, *both) for both in (scales, df))
+    pvalue = 2 * stdtr(its_df, -ratio(np.abs(estimate), towards_zero, np.inf))
     pvalue = np.where(np.isnan(mse), np.nan, np.where(estimate == 0, 1.0, pvalue))
     pvalue, alpha = _adjusted(pvalue, 1 - level, multiple)
     lower, upper = estimate + stdtrit(df, alpha / 2) * scales * [[1], [-1]]
@@ -171,14 +189,22 @@ def compared(
         _areas=row_labels(table),
         _by_design=any(source._by_design for source in sources),
         _additive=False,
+        _periods=sources[0]._periods,
         **fields,
     )
 
 
-def _degrees(reach: Array, level: float) -> Array:
-    """Those of the t distribution whose interval is as long, for the tails beyond that interval."""
-    inverse = np.linspace(1e-9, 1, 1001)
-    return 1 / np.interp(np.nan_to_num(reach), stdtrit(1 / inverse, (1 + level) / 2), inverse)
+def _reach(df: Array, level: float) -> Array:
+    return np.asarray(stdtrit(df, (1 + level) / 2))
+
+
+def _stretch(df: Array, level: float) -> Array:
+    return _reach(df, far_level(level)) / _reach(df, level)
+
+
+def _degrees(values: Array, of_t: Array) -> Array:
+    """Those of the t distributions that have these values of a measure, which is `of_t` at _DF."""
+    return 1 / np.interp(np.nan_to_num(values), of_t, 1 / _DF)
 
 
 def _adjusted(pvalue: Array, alpha: float, multiple: str | None) -> tuple[Array, float]:

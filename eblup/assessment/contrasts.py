@@ -11,23 +11,24 @@ from design_based.estimates import Estimates
 from design_based.inputs.table import Array
 from design_based.totals import ratio
 from eblup.models.core.posterior import BayesEstimates
+from eblup.models.core.regions import Parts, signed
 
 _DRAWS = 4000
 _MOST_DRAWN = 10**8
 _VALUES_AT_ONCE = 2**22
 
-Parts = list[tuple[int, Array]]
-
 
 class Spread(NamedTuple):
     """The MSE of each contrast, and how it was obtained.
 
-    `reach` (2, contrasts) is how many standard errors its interval reaches down and up, if known.
+    `reach` (2, contrasts) is how many standard errors its interval reaches down and up, if known,
+    and `df` then has the degrees of freedom of the t distributions whose tails are as heavy.
     """
 
     mse: Array
     method: str
     reach: Array | None = None
+    df: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,7 @@ def holds(result: Estimates, name: str) -> bool:
     """Whether a result has draws, or the named part of the covariance of its errors."""
     if isinstance(result, BayesEstimates):
         return True
-    return not result._by_design and name in getattr(result, "_shared_error", {})
+    return not result._by_design and name in result._shared_error
 
 
 def from_draws(result: BayesEstimates, contrasts: Contrasts) -> Spread:
@@ -85,24 +86,32 @@ def from_draws(result: BayesEstimates, contrasts: Contrasts) -> Spread:
     fit = replace(result, table=result.table.drop(columns="unbenchmarked", errors="ignore"))
     kept = result._posterior.get("values")
     count = min(_DRAWS if kept is None else len(kept), _MOST_DRAWN // len(result.table))
-    tails, variance, reach = [(1 - result.level) / 2, (1 + result.level) / 2], [], []
+    tails, variance, reach, df = [(1 - result.level) / 2, (1 + result.level) / 2], [], [], []
     for values in contrasts.applied(np.ascontiguousarray(fit.draws(count).to_numpy().T)):
+        values -= values.mean(axis=1, keepdims=True)
         variance.append(values.var(axis=1))
-        gaps = (np.quantile(values, tails, axis=1) - values.mean(axis=1)) * [[-1], [1]]
+        gaps = np.quantile(values, tails, axis=1) * [[-1], [1]]
+        df.append([_degrees_of_half(np.maximum(sign * values, 0)) for sign in (-1, 1)])
         reach.append(ratio(np.maximum(gaps, 0), np.sqrt(variance[-1]), 0.0))
     method = f"{count:,} joint draws from the posterior"
-    return Spread(np.concatenate(variance), method, np.hstack(reach))
+    return Spread(np.concatenate(variance), method, np.hstack(reach), np.hstack(df))
+
+
+def _degrees_of_half(gaps: Array) -> Array:
+    """Those of the t with the kurtosis of the positive gaps. Far quantiles of draws are noisier."""
+    squares = gaps**2
+    kurtosis = ratio((gaps > 0).sum(axis=1) * (squares**2).sum(axis=1), squares.sum(axis=1) ** 2, 3)
+    return 4 + 6 / np.maximum(kurtosis - 3, 1e-8)
 
 
 def from_loadings(result: Estimates, contrasts: Contrasts) -> Spread:
     """Under the model, for contrasts within one period."""
-    shared = getattr(result, "_shared_error", {})
+    shared = result._shared_error
     if "covariance" in shared:
         values, vectors = np.linalg.eigh(shared["covariance"])
         parts = [(1, vectors * np.sqrt(np.maximum(values, 0)))]
     else:
-        signs = {"loadings": 1, "negative_loadings": -1}
-        parts = [(sign, shared[name]) for name, sign in signs.items() if name in shared]
+        parts = signed(shared)
     mse = contrasts.variance(parts, as_fitted(result, "mse"))
     return Spread(mse, f"{result.mse_method}; with the model's covariance between areas")
 

@@ -25,8 +25,9 @@ from eblup.assessment.contrasts import (
     holds,
     with_adjustment,
 )
-from eblup.assessment.panels import Periods, areas_and_periods, rows_of
+from eblup.assessment.panels import Periods, areas_and_periods, rows_of, within_area
 from eblup.models.core.posterior import BayesEstimates
+from eblup.models.core.results import ModelEstimates
 
 
 def change(
@@ -150,18 +151,19 @@ def _within(
     )
     contrasts = Contrasts.of_pairs(rows, earlier[rows], len(area))
     sides = Side.of(result, rows), Side.of(result, earlier[rows])
-    if holds(result, "within_area"):
-        refuse_correlation(correlation)
-        spread = with_adjustment(_under_model(result, contrasts, periods), result, contrasts)
-    elif correlation is not None:
+    if correlation is not None:
+        if isinstance(result, ModelEstimates) and holds(result, "within_area"):
+            refuse_correlation(correlation)
         spread = assumed(*sides, correlation, areas[rows])
+    elif (found := _under_model(result, contrasts, periods)) is not None:
+        spread = with_adjustment(found, result, contrasts)
     elif result.mse_method == NOT_COMPUTED.method:
         spread = Spread(sides[0].mse, result.mse_method)
     else:
         raise InputError(
-            "This result does not hold the covariances between periods, as with regions and with "
-            "a panel that an earlier release saved. Use the model's own areas from a new fit, or "
-            "give the correlation between the two periods' errors as correlation=."
+            "This result does not hold the covariances between periods, as with a panel that an "
+            "earlier release saved. Fit the model again, or give the correlation between the two "
+            "periods' errors as correlation=."
         )
     return compared(
         [result],
@@ -176,11 +178,12 @@ def _within(
     )
 
 
-def _under_model(result: Estimates, contrasts: Contrasts, periods: Periods) -> Spread:
+def _under_model(result: Estimates, contrasts: Contrasts, periods: Periods) -> Spread | None:
     if isinstance(result, BayesEstimates):
         return from_draws(result, contrasts)
+    if (within := within_area(result)) is None:
+        return None
     now, then, mse = contrasts.rows, contrasts.references, as_fitted(result, "mse")
-    within = getattr(result, "_shared_error", {})["within_area"]
     variance = mse[now] + mse[then] - 2 * within[now, periods.codes[then]]
     method = f"{result.mse_method}; with the model's covariance between periods"
     return Spread(np.maximum(variance, 0), method)

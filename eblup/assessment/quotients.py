@@ -81,6 +81,7 @@ def quotient(parts: Sequence[Estimates], counts: Array, correlation: Array) -> E
         _areas=first._areas,
         _by_design=any(part._by_design for part in parts),
         _rows=first._rows,
+        _periods=first._periods,
     )
 
 

@@ -103,6 +103,48 @@ def test_a_change_counts_what_the_periods_share(panel, lag, tmp_path):
     pd.testing.assert_frame_equal(eblup.load(tmp_path / "change").table, found.table)
 
 
+def test_regions_count_what_their_areas_and_periods_share(panel, tmp_path):
+    errors = covariance_of(panel, PANEL, W, list(panel.variance_components.values()))
+    steps = np.kron(np.eye(16), np.diff(np.eye(3), axis=0))
+    # Within an area the covariance has terms that the dense one lacks. Its changes tell them.
+    gap = (np.diag(steps @ errors @ steps.T) - in_order(eblup.change(panel))["mse"]) / 2
+    then, now = np.flatnonzero(np.arange(48) % 3 < 2) + np.c_[[0, 1]]
+    errors[now, then] = errors[then, now] = errors[now, then] + gap
+    half = np.arange(16) // 8
+    means = (half == np.c_[[0, 1]]) * SIZES / np.bincount(half, SIZES)[:, None]
+    eblup.save(eblup.aggregate(panel, dict(enumerate(half))), tmp_path / "regions")
+    regions, given = eblup.load(tmp_path / "regions"), (in_order(panel)["estimate"], errors)
+    check(eblup.change(regions).table, np.kron(means, np.diff(np.eye(3), axis=0)), *given)
+    nation = eblup.change(eblup.aggregate(panel, None)).table
+    check(nation, np.kron(SHARES, np.diff(np.eye(3), axis=0)), *given)
+    check(eblup.differences(regions).table, np.kron(means - SHARES, np.eye(3)), *given)
+    for compare in (eblup.change, eblup.differences):
+        assert "assuming a correlation of 0.2" in compare(regions, correlation=0.2).mse_method
+
+
+def test_a_change_follows_the_order_that_the_fit_was_given(panel, tmp_path):
+    months = pd.Categorical.from_codes(PANEL["time"], ["Jan", "Feb", "Mar"], ordered=True)
+    model = eblup.SpatioTemporalFayHerriot("y ~ x", BORDERS)
+    eblup.save(
+        fit_table(model, PANEL.assign(time=months, N=SIZES.repeat(3)), size="N"), tmp_path / "fit"
+    )
+    fit, columns = eblup.load(tmp_path / "fit"), ["estimate", "mse"]
+    found = eblup.change(fit).table
+    assert found["reference"].tolist()[:2] == ["Jan", "Feb"]
+    assert_allclose(found[columns], in_order(eblup.change(panel))[columns], rtol=1e-5)
+    found, expected = (eblup.change(eblup.aggregate(r, None)).table for r in (fit, panel))
+    assert_allclose(found.set_index("area").loc[["Feb", "Mar"], columns], expected[columns], 1e-5)
+
+
+def test_many_comparisons_reach_into_the_model_s_own_tails(plain):
+    model, table = eblup.FayHerriot("y ~ x", "moments"), AREAS.assign(N=SIZES)
+    wide = fit_table(model, table, size="N", level=1 - 0.05 / 16).table[["lower", "upper"]]
+    found = eblup.differences(plain, 0.0, multiple="bonferroni").table[["lower", "upper"]]
+    ours, exact = (limits.sub(plain.table["estimate"], axis=0) for limits in (found, wide))
+    # A tail that is lighter than the normal one is taken as normal.
+    assert (ours / exact).stack().between(0.99, 1.06).all()
+
+
 def test_benchmarking_adds_the_square_of_what_it_moved(panel):
     moved = eblup.benchmark(panel, {0: 10, 1: 10.2, 2: 9.9})
     for compare in (eblup.change, eblup.differences):
@@ -127,6 +169,18 @@ def test_a_posterior_answers_from_its_draws(panel):
         found, drawn = in_order(found), drawn.reshape(500, -1)
         assert_allclose(found["mse"], drawn.var(axis=0))
         assert_allclose(found[["lower", "upper"]].T, np.quantile(drawn, [0.025, 0.975], axis=0))
+
+
+def test_many_comparisons_reach_into_the_tails_of_the_draws(plain):
+    values = np.random.default_rng(0).standard_t(10, (4000, 16))
+    stored = {"values": values, "beta": np.zeros((4000, 1)), "variances": np.ones((4000, 1))}
+    stored |= {"observed": np.zeros(1), "x": np.ones((1, 1)), "noise": np.ones(1), "share": 1}
+    fields = vars(plain) | {"table": plain.table.assign(estimate=0.0)}
+    values[:, 0] = 0
+    bayes = eblup.BayesEstimates(**fields, _posterior=stored)
+    found = eblup.differences(bayes, 0, multiple="bonferroni").table
+    # A normal tail beyond the 95% interval would give 3.34.
+    assert found["upper"].mean() == pytest.approx(stats.t.isf(0.025 / 15, 10), rel=0.03)
 
 
 def test_periods_are_counted_in_time_and_not_in_rows():
@@ -190,15 +244,11 @@ def test_a_false_variance_of_zero_gives_no_reading():
     assert found["flag"].tolist() == ["zero_variance", ""]
 
 
-def test_independence_is_never_assumed_and_the_remedy_works(panel, plain):
+def test_independence_is_never_assumed_and_the_remedy_works(plain):
     old = eblup.load(Path(__file__).parents[1] / "files/saved/panel-1.eblup")
-    regions = eblup.aggregate(panel, {area: area // 8 for area in range(16)})
     for compare, *given in (
         (eblup.change, old),
-        (eblup.change, regions),
-        (eblup.change, eblup.aggregate(panel, None)),
         (eblup.change, plain, plain),
-        (eblup.differences, regions),
         (eblup.differences, DIRECT, "a"),
         (eblup.differences, plain, estimates(["all"], 10)),
     ):

@@ -167,9 +167,8 @@ def table_result(
 ) -> ModelEstimates:
     """The result of a fit to a table of areas."""
     if panel is not None:
-        domains = replace(
-            domains, panel=panel.labels, cells=(panel.areas.codes, panel.periods.codes)
-        )
+        cells = panel.areas.codes, panel.periods.codes
+        domains = replace(domains, panel=panel.labels, cells=cells, steps=panel.steps)
     error = (
         NOT_COMPUTED
         if mse is None

@@ -1,11 +1,12 @@
 """From a fit and its error to the result."""
 
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 
 import numpy as np
 import pandas as pd
 
+from design_based.errors import InputError
 from design_based.estimates import row_labels, tabulate
 from design_based.inputs.labels import read_labels
 from design_based.inputs.table import Array, Table
@@ -14,7 +15,7 @@ from design_based.sample import Outcome, Sample
 from design_based.totals import ratio
 from design_based.variance.method import Error
 from eblup.models.core.fitted import Fitted
-from eblup.models.core.results import Deferred, ModelEstimates, UnitRows
+from eblup.models.core.results import Deferred, ModelEstimates, UnitRows, far_level
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Domains:
     """The rows of a result. `scale` turns their means into the `target`.
 
     A panel's rows have their area and their period in `panel`, and the fit's codes for them in
-    `cells`. `notes` may grow during the fit.
+    `cells`; `steps` are the categories of ordered periods. `notes` may grow during the fit.
     """
 
     labels: pd.Index
@@ -35,6 +36,7 @@ class Domains:
     additive: bool = True
     panel: tuple[pd.Index, pd.Index] | None = None
     cells: tuple[Array, Array] | None = None
+    steps: pd.Index | None = None
 
     @classmethod
     def of(cls, sample: Sample, outcome: Outcome, target: str) -> "Domains":
@@ -73,6 +75,7 @@ def build_result(
         table = fields["table"].assign(area=domains.panel[0])
         table.insert(1, "time", domains.panel[1])
         fields |= {"table": table, "_areas": row_labels(table), "_rows": "periods"}
+        fields["_periods"] = domains.steps
 
     def covariance() -> dict[str, Array]:
         found = fitted.error_covariance() if drawn is None else {"loadings": drawn}
@@ -105,9 +108,19 @@ def build_result(
         iterations=pd.DataFrame(path, columns=_index(*p.variances, "objective").copy(), copy=False),
         _additive=domains.additive,
         _evidence=Deferred(evidence),
+        _tails=Deferred(partial(_tails, error, level)),
         _units=units,
         _shared_error=Deferred(covariance) if domains.additive else {},
     )
+
+
+def _tails(error: Error, level: float) -> dict[str, Array]:
+    if error.pivot is None:
+        return {}
+    try:
+        return {"stretch": ratio(error.pivot(far_level(level)), error.pivot(level))[:, 0]}
+    except InputError:  # a bootstrap's replicates do not reach so far
+        return {}
 
 
 def _within_area(covariance: Array, mse: Array, domains: Domains) -> Array:

@@ -24,6 +24,7 @@ class Panel:
         self.table, self.time = table, time
         self.areas, self.periods = read_labels(table, area), read_labels(table, [time])
         self.labels = self.areas.levels[self.areas.codes], self.periods.levels[self.periods.codes]
+        self.steps = _ordered_steps(table, time)
 
 
 def check_panel_size(areas: int, periods: int) -> None:
@@ -40,9 +41,9 @@ def places_in_time(table: Table, column: str, periods: Labels) -> tuple[Array, l
 
     A step is the longest that fits all the distances, so 2010, 2015 and 2020 follow each other.
     """
-    dtype, levels = table.column(column).dtype, periods.levels
-    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered and not _numbers(levels):
-        values = dtype.categories.get_indexer(levels).astype(float)
+    ordered, levels = _ordered_steps(table, column), periods.levels
+    if ordered is not None and not _numbers(levels):
+        values = ordered.get_indexer(levels).astype(float)
     else:
         values = _values(levels)
     order = np.argsort(values)
@@ -101,6 +102,11 @@ def _by_lag(given: Any) -> Array:
             f"and below 1, such as [0.55, 0.3, 0.1]. Leave out lag 0. It was {given!r}."
         )
     return values.astype(float)
+
+
+def _ordered_steps(table: Table, column: str) -> pd.Index | None:
+    dtype = table.column(column).dtype
+    return dtype.categories if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered else None
 
 
 def _numbers(levels: pd.Index) -> bool:

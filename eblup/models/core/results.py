@@ -18,6 +18,11 @@ class ConvergenceError(RuntimeError):
     """The variance components could not be estimated to full precision."""
 
 
+def far_level(level: float) -> float:
+    """A second level, such as 99.9% for 95%, whose interval shows how heavy the tails are."""
+    return 1 - (1 - level) / 50
+
+
 class UnitRows:
     """A table of the sampled units that is made when first asked for. No pickle holds it."""
 
@@ -61,10 +66,10 @@ class ModelEstimates(Estimates):
     bic: float
     converged: bool
     iterations: pd.DataFrame
-    # `Fitted.residuals`, and `Fitted.error_covariance` in the units of the target. Saved files
-    # depend on these two names, and on the names of their arrays.
+    # `Fitted.residuals`; and the `stretch` of each interval, (2, rows), from `level` to its
+    # `far_level`. Saved files depend on these two names, and on the names of their arrays.
     _evidence: Mapping[str, Array] = field(default_factory=dict)
-    _shared_error: Mapping[str, Array] = field(default_factory=dict)
+    _tails: Mapping[str, Array] = field(default_factory=dict)
     _units: UnitRows = field(default_factory=UnitRows, metadata={"saved": False})
     _weighted_down: pd.DataFrame | None = field(default=None, metadata={"saved": False})
 
