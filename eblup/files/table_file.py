@@ -110,10 +110,15 @@ class StoredColumn:
 
 
 class ValueLabels(NamedTuple):
-    """The `names` of a column's codes, and whether they were `applied` in place of the codes."""
+    """The `names` of a column's codes, and whether they were `applied` in place of the codes.
+
+    `advice` has the file's notes on that choice, or on reading the codes `as_numbers`.
+    """
 
     names: dict[str, str]
     applied: bool
+    as_numbers: bool
+    advice: list[str]
 
 
 class TableFile(ABC):
@@ -233,8 +238,11 @@ class TableFile(ABC):
         # Codes that are text, or are shown with their zeros, do not merely count off the labels.
         wanted = self.options.value_labels or (None if cells.text is None else "codes")
         labels = dict(zip(spelt, map(tidy, cells.labels.values()), strict=True))
-        text = codes.labelled(column, labels, use.name, wanted, self.notes)
-        self.labels[column.name] = ValueLabels(labels, text is not None)
+        advice: list[str] = []
+        text = codes.labelled(column, labels, use.name, wanted, advice)
+        as_numbers = text is None and use is not Kind.AREA
+        self.labels[column.name] = ValueLabels(labels, text is not None, as_numbers, advice)
+        self.notes += advice
         return cells if text is None else StoredColumn(text)
 
     def _leave_out(self, name: str, kind: Kind) -> None:

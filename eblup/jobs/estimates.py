@@ -15,6 +15,7 @@ from design_based.inputs.regions import numbers_by_label
 from design_based.variance.support import BIAS_LEFT_OUT
 from eblup.assessment.benchmarking import METHODS
 from eblup.jobs import keys
+from eblup.jobs.comparing import check_comparisons, with_differences
 from eblup.jobs.entries import Entry
 from eblup.jobs.fitting import Fitter
 from eblup.jobs.inputs import Inputs
@@ -61,6 +62,7 @@ class Task(Entry):
             inputs.use({"regions": self.benchmark["regions"]})
         try:
             self._check_keys()
+            check_comparisons(section, job, self.fitter)
         except InputError as error:
             raise section.error(error) from None
         self.seed, self.levels = inputs.defaults["seed"], list(levels.all)
@@ -142,6 +144,9 @@ class Task(Entry):
         for level in self.levels:
             if level in found or not simulated:
                 self.results[level] = found.get(level) or self._widened(result, level)
+        for level, own in self.results.items() if self.section["differences"] else ():
+            if level.place and not level.groups:
+                self.results[level] = with_differences(own, self.section["multiple"])
         if left := [
             level.suffix.strip(".") or "area" for level in self.levels if level not in self.results
         ]:

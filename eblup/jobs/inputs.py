@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from eblup.files.header import same_name
 from eblup.files.opening import READING_OPTIONS, open_table
 from eblup.jobs import keys
 from eblup.jobs.atlas import Atlas
+from eblup.jobs.labelled import quoted_labels
 from eblup.jobs.section import Section
 from eblup.jobs.tables import JobTable, derive, match_labels
 from eblup.models.core.model import Use
@@ -57,7 +59,7 @@ class Inputs:
     _files: list[JobTable] = field(default_factory=list)
     _derived: Section | None = None
     _conditions: list[str] = field(default_factory=list)
-    _quoted: list[str] = field(default_factory=list)
+    _quoted: list[tuple[str, str]] = field(default_factory=list)
     _streamed: list[ParquetRows] = field(default_factory=list)
     _kinds: dict[str, Kind] = field(default_factory=dict)
     _optional: dict[str, Kind] = field(default_factory=dict)
@@ -95,7 +97,7 @@ class Inputs:
 
     def use_labels(self, column: str, labels: Iterable[str]) -> None:
         """Note labels by which the job file names a column's values."""
-        self._quoted += [f"{column} == {label!r}" for label in labels]
+        self._quoted += [(column, label) for label in labels]
 
     def use_derived(self, section: Section) -> None:
         """Note a `[derived]`."""
@@ -152,8 +154,10 @@ class Inputs:
             kinds |= find(text, everywhere, source)
         for table in self._files:
             self._read(table, kinds, [name for names in needs.values() for name in names])
-        texts = [*self._conditions, *self._quoted, *(text for _, text in self._expressions)]
-        match_labels(self._files, self._streamed_values, texts)
+        spelt = list(dict.fromkeys([*everywhere, *kinds, *chain(*needs.values())]))
+        texts = [*self._conditions, *(text for _, text in self._expressions)]
+        quoted = [pair for t in texts if t not in spelt for pair in quoted_labels(t, spelt)]
+        match_labels(self._files, self._streamed_values, self._quoted + quoted)
         if self._derived:
             ingredients = {name: needs[text] for name, text in derived.items()}
             self.remarks += derive(self._files, self._derived, ingredients)

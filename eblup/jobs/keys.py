@@ -171,6 +171,13 @@ ESTIMATE = (
         "ranks": Key(
             bool, False, "For a Bayesian model: give each area's rank, with its interval."
         ),
+        "lag": Key(int, None, "In a panel: publish each figure's change over this many periods."),
+        "differences": Key(
+            bool, False, "For a model of means: give each area's difference from the nation."
+        ),
+        "multiple": Key(
+            str, None, 'Allow for the number of those comparisons, by "bonferroni" or "fdr".'
+        ),
         "columns": Key(dict, {}, 'With [areas]: this outcome\'s own, as { se = "se_income" }.'),
     }
     | _LAGS

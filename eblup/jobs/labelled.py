@@ -1,7 +1,6 @@
 """Columns of Stata and SPSS files, read as codes or as labels to suit the other tables."""
 
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,10 @@ import pandas as pd
 
 from design_based.errors import InputError, listing
 from design_based.inputs.labels import _outline, _text
+from design_based.inputs.syntax import COMPARISONS, Node, Parser
 from eblup.files.table_file import TableFile, ValueLabels
+
+_CATEGORICAL = ("C", "ordered", "as.ordered", "relevel", "as.character")
 
 
 @dataclass(eq=False)
@@ -28,9 +30,9 @@ class Labelled:
         self.names = {code: name for code, name in self.labels.names.items() if code != name}
 
     def match(
-        self, others: Iterable[Any], rivals: Mapping[str, str], expressions: Iterable[str]
+        self, others: Iterable[Any], rivals: Mapping[str, str], quoted: Iterable[str]
     ) -> None:
-        """Take the form that the `others` values have, or that the job's expressions use.
+        """Take the form that the `others` values have, or that the job has `quoted`.
 
         `rivals` are another file's labels for the column. If it numbers the same labels in another
         way, the codes would match and be wrong.
@@ -39,17 +41,15 @@ class Labelled:
         codes, texts = (others & set(map(_outline, v)) for v in (self.names, self.names.values()))
         theirs = {name: code for code, name in rivals.items()}
         renumbered = any(theirs.get(name, code) != code for code, name in self.names.items())
-        quoted = {_outline(word) for text in expressions for word in _compared(self.column, text)}
-        by_label = renumbered or bool(quoted & set(map(_outline, self.names.values())))
+        named = set(map(_outline, quoted)) & set(map(_outline, self.names.values()))
+        by_label = renumbered or bool(named)
         if by_label or (texts and not codes):
             self._take(True)
         elif codes and not texts:
             self._take(False)
-        if by_label or codes or texts:
+        if (by_label or codes or texts) and (self.as_text or not self.labels.as_numbers):
             # The file's advice on choosing a form is settled.
-            said = f"Column {self.own!r} of {self.file.path} was read as "
-            settled = (f"{said}its ", *[f"{said}numbers"] * self.as_text)
-            self.file.notes[:] = [note for note in self.file.notes if not note.startswith(settled)]
+            self.file.notes[:] = [n for n in self.file.notes if n not in self.labels.advice]
 
     def label(self, other: pd.DataFrame) -> None:
         """Give these labels to another table's column of bare codes."""
@@ -80,13 +80,21 @@ class Labelled:
         )
 
 
-def _compared(column: str, expression: str) -> list[str]:
-    """The quoted words that an expression sets a column against, or names as its levels."""
-    name, word = rf"`?(?<![\w.]){re.escape(column)}(?![\w.])`?\)?", r"""'[^']*'|"[^"]*\""""
-    sign = r"\s*(?:[=!]=|%in%|,\s*(?:Treatment\(|ref|levels))[\w\s=(\[]*?"
-    after = rf"{name}{sign}((?:(?:{word})[\s,]*)+)"
-    found = re.findall(after, expression) + re.findall(rf"({word})\s*[=!]=\s*{name}", expression)
-    return [quoted[1:-1] for words in found for quoted in re.findall(word, words)]
+def quoted_labels(expression: str, columns: list[str]) -> Iterator[tuple[str, str]]:
+    """Each column with the words that an expression sets it against, or names as its levels."""
+    parser = Parser(expression, columns, "the job's tables")
+    for node in parser.tree().walk():
+        sides: list[tuple[Node, Iterable[Node]]] = []
+        if node.kind == "operator" and node.name in (*COMPARISONS, "%in%"):
+            sides = [(node.parts[0], node.parts[1:]), (node.parts[1], node.parts[:1])]
+        elif node.kind == "call" and node.name in _CATEGORICAL and node.parts:
+            sides = [(node.parts[0], [part for part in node.parts[1:] if part.name != "labels"])]
+        for subject, others in sides:
+            while subject.kind == "call" and subject.name in _CATEGORICAL and subject.parts:
+                subject = subject.parts[0]
+            if subject.kind == "column":
+                words = (word for other in others for word in other.walk() if word.kind == "text")
+                yield from ((parser.columns[subject.name], word.name) for word in words)
 
 
 def _recoded(values: pd.Series, forms: Mapping[str, str]) -> Any:

@@ -1,6 +1,6 @@
 """A job's tables once they are read: their labels matched, and their derived columns added."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -56,7 +56,7 @@ class JobTable:
 
 
 def match_labels(
-    tables: list[JobTable], streamed: Callable[[str], list[Any]], expressions: Iterable[str]
+    tables: list[JobTable], streamed: Callable[[str], list[Any]], quoted: list[tuple[str, str]]
 ) -> None:
     """Read each labelled column as codes or as labels, whichever the rest of the job uses."""
     for table in tables:
@@ -66,7 +66,8 @@ def match_labels(
             others = [other for other in tables if other is not table and name in other.frame]
             values = [value for other in others for value in other.frame[name].dropna().unique()]
             rivals = [other.labelled[name].names for other in others if name in other.labelled]
-            column.match([*values, *streamed(name)], rivals[0] if rivals else {}, expressions)
+            words = [word for own, word in quoted if own == name]
+            column.match([*values, *streamed(name)], rivals[0] if rivals else {}, words)
             for other in others:
                 if name not in other.labelled:
                     column.label(other.frame)

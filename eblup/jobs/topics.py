@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 
+from design_based.errors import InputError
 from design_based.estimates import Estimates
+from eblup.jobs.comparing import change_within
 from eblup.jobs.entries import Entry
 from eblup.jobs.estimates import Task
 from eblup.jobs.job import Job
@@ -12,14 +14,24 @@ from eblup.jobs.sources import SampleSource
 from eblup.report import text
 from eblup.report.topic import Topic, View
 
+_CHANGE = (
+    "It is measured since {}, and is called a rise or a fall only if its interval leaves out 0."
+)
+
 
 def topics(job: Job, entry: Entry) -> Iterator[Topic]:
     """One topic with all the entry's levels. The regions of `aggregate` are one of their own."""
     levels, previous = job.levels, job.previous
+    lag = entry.section["lag"] if isinstance(entry, Task) else None
 
     def view(level: Level, result: Estimates) -> View:
         name = entry.name + level.suffix
         change = previous.change(name, result, job.quality) if previous else None
+        if lag:
+            try:
+                change = change_within(result, entry.section, job.quality)
+            except InputError as error:
+                raise entry.section.error(error) from None
         regions = entry.fitter.own_regions if isinstance(entry, Task) else ()
         return View(result, regions or level.place, level.groups, change, name)
 
@@ -38,9 +50,13 @@ def topics(job: Job, entry: Entry) -> Iterator[Topic]:
             national=national,
             names=levels.names,
             nation=levels.nation,
-            since=previous.period if previous else "",
+            since=previous.period if previous else _earlier(lag) if lag else "",
             facts=dict(_facts(job, entry)),
         )
+
+
+def _earlier(lag: int) -> str:
+    return "the period before" if lag == 1 else f"{lag} periods before"
 
 
 def _of_regions(entry: Entry, view: View) -> str:
@@ -70,14 +86,13 @@ def _facts(job: Job, entry: Entry) -> Iterator[tuple[str, str]]:
             yield "Covers", f"Only those for whom {text.condition(entry.fitter.where)}."
         if entry.benchmark:
             yield "Benchmark", _benchmark(entry)
+        if lag := entry.section["lag"]:
+            yield "Change", f"{_CHANGE.format(_earlier(lag))} The model counts what periods share."
     if job.previous:
         correlation = job.previous.section["correlation"]
         assumed = f"have a correlation of {correlation:g}" if correlation else "be independent"
-        yield (
-            "Change",
-            f"It is measured since {job.previous.period}, and is called a rise or a fall only if "
-            f"its interval leaves out 0. The errors of the two figures are taken to {assumed}.",
-        )
+        since = _CHANGE.format(job.previous.period)
+        yield "Change", f"{since} The errors of the two figures are taken to {assumed}."
     yield "Sources", " ".join(_sources(job))
 
 

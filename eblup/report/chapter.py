@@ -66,8 +66,10 @@ def chapter(topic: Topic, quality: Quality) -> Chapter:
     trends = trend_charts(table, result.target, level) if "step" in table else []
     # The wider levels repeat the warnings about a flag, each with areas of its own.
     warned: dict[str, str] = {}
-    for message in (m for view in (topic.checked, *topic.views) for m in view.result.warnings):
-        warned.setdefault(re.sub(r"[\d,]+ areas? \(.*; flag", "", message), message)
+    for view in (topic.checked, *topic.views):
+        for message in view.result.warnings:
+            kind = re.sub(r"[\d,]+ areas? \(.*; flag", "", message)
+            warned.setdefault(kind, topic.with_names(view, message))
     return Chapter(
         result=result,
         tables=list(working.values()),
@@ -80,7 +82,11 @@ def chapter(topic: Topic, quality: Quality) -> Chapter:
         figures=[embed(figure, title) for title, figure in found.figures().items()],
         # Advice on the arguments of `diagnose` is of no use to a reader of the page.
         omissions=[note for note in found.notes if not re.search(r", pass \w+=", note)],
-        warnings=[*warned.values(), *concerns, *_unordered(result)],
+        warnings=[
+            *warned.values(),
+            *(topic.with_names(topic.checked, m) for m in concerns),
+            *_unordered(result),
+        ],
     )
 
 

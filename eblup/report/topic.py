@@ -1,5 +1,6 @@
 """What a page tells of one estimate, and the part of it that may be published."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from design_based.errors import InputError
+from design_based.errors import InputError, listing
 from design_based.estimates import Estimates, row_labels
 from design_based.inputs.labels import _outline, locate
 from eblup.assessment.panels import areas_and_periods
@@ -19,6 +20,8 @@ FIGURES = ["estimate", "lower", "upper"]
 CHANGES = ["change", "change_lower", "change_upper"]
 # What says which row it is, and gives away nothing of its figures.
 _LABELS = ["name", "label", "code", "period", "step", "size", "lacking", "quality"]
+# One item of a message's `listing`.
+_ITEM = r"""\([^()]*\)|'[^']*'|"[^"]*"|\d+(?:\.\d+)?"""
 
 
 class Style(NamedTuple):
@@ -91,11 +94,32 @@ class Topic:
     @cached_property
     def figures(self) -> text.Figures:
         """One way of rounding for all its levels."""
-        return text.Figures.of(self.views[0].result.table, self.style.percent, self.style.decimals)
+        result, decimals = self.views[0].result, self.style.decimals
+        if decimals is None and _counts_units(result):
+            decimals = 0
+        return text.Figures.of(result.table, self.style.percent, decimals)
 
     def name_of(self, column: str, code: Any) -> str:
         """What a code is called, which may be the code itself."""
         return self._names.get(column, {}).get(_outline(code)) or text.label(code)
+
+    def with_names(self, view: View, message: str) -> str:
+        """A message about a view, in which each area that is listed by its code has its name."""
+        if not self.names.keys() & set(view.columns):
+            return message
+        bracket = r"(?:\((?=\())?" if len(view.columns) > 1 else r"\(?"
+
+        def named(found: re.Match[str]) -> str:
+            areas = areas_and_periods(view.result)[0].unique()
+            by_code = {listing([area]): area for area in areas}
+
+            def one(code: re.Match[str]) -> str:
+                name = self._label(view, by_code[code[0]]) if code[0] in by_code else code[0]
+                return code[0] if name in code[0] else f"{code[0]} {name}"
+
+            return found[1] + re.sub(_ITEM, one, found[2])
+
+        return re.sub(rf"(\b[Aa]reas? {bracket})((?:(?:{_ITEM})(?:, )?)+)", named, message)
 
     def working(self, view: View, quality: Quality) -> pd.DataFrame:
         """A view's whole table, with its classes, its changes, and its labels in words.
@@ -160,3 +184,9 @@ class Topic:
         for i in range(len(view.place), len(names)):
             names[i] = f"{text.words(columns[i])} {names[i]}" if names[i].isdigit() else names[i]
         return ", ".join(names) or self.nation
+
+
+def _counts_units(result: Estimates) -> bool:
+    """Whether it totals an outcome of 0 or 1. A model's amount has an infinite ceiling too."""
+    ceiling = result._ceiling if result.target == "total" else None
+    return ceiling is not None and (result._by_design or bool(np.isfinite(ceiling).all()))

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import design_based as db
-from eblup.jobs.labelled import _compared
+from eblup.jobs.labelled import quoted_labels
 from tests.jobs.office import FILES, NAMES, PERSONS, SEXES, UNITS
 from tests.report.cases import grid
 from tests.synthetic import fit_quietly, survey_of
@@ -79,10 +79,21 @@ def test_nothing_is_derived_from_means(office):
     ("expression", "words"),
     [
         ("job == 'a b' & other == 'c'", ["a b"]),
-        ("""'a' != job | job %in% c("b", 'c')""", ["b", "c", "a"]),
+        ("""'a' != job | job %in% c("b", 'c')""", ["a", "b", "c"]),
         ("C(job, Treatment('a')) + relevel(factor(job), ref = 'b')", ["a", "b"]),
+        ("I(job >= 'a') + factor(job, c('b'), c('c')) + (1 | other)", ["a", "b"]),
         ("job + I(my_job == 'yes') + ifelse(job, 'yes', 'no')", []),
     ],
 )
 def test_only_a_label_that_is_set_against_the_column_counts(expression, words):
-    assert _compared("job", expression) == words
+    found = quoted_labels(expression, ["job", "my_job", "other"])
+    assert [word for column, word in found if column == "job"] == words
+
+
+def test_a_warning_names_its_areas_and_a_count_is_whole(office):
+    entry = 'estimates.n = { type = "Direct", y = "poor", target = "total" }'
+    office.survey(UNITS.assign(state=UNITS["state"].where(UNITS["county"] != 12, 2)))
+    release = office.run(FILES + entry, report=True)
+    assert "1 area ('12' Birch; flag zero_variance)" in " ".join(release.warnings)
+    rows = (release.folder / "publish/n.csv").read_text("utf-8")
+    assert "." not in rows

@@ -1,6 +1,7 @@
 """One job gives every level, and its figures agree with each other."""
 
 import re
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -73,7 +74,8 @@ def test_a_rate_has_the_error_of_the_ratio_of_its_estimators(office):
         found = office.table(f"rate{suffix}").head(len(expected))
         assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]], rtol=1e-8)
 
-    office.run(re.sub(r"levels = .*|, benchmark.*(?= })", "", OF_MODELS))
+    with patch.object(db.Ratio, "fit", side_effect=AssertionError("the parts were fitted again")):
+        office.run(re.sub(r"levels = .*|, benchmark.*(?= })", "", OF_MODELS))
     poor, rich = (eblup.NestedError(f"{y} ~ z", "moments") for y in ("poor", "rich"))
     expected = fit_quietly(
         db.Ratio(poor, [poor, rich]), survey_of(PLAIN, area="county"), POPULATION
@@ -202,6 +204,9 @@ def test_totals_with_an_exposure_are_compared_with_direct_ones(office):
         ('"percent"', '"percentage"', "Did you mean 'percent'"),
         ('unit = "persons"', 'format = "percent"', "this is a total"),
         ('unit = "persons"', 'aggregate = "region"', "name this column there, under regions"),
+        ('unit = "persons"', "lag = 1", r"needs a table of \[areas\] with time"),
+        ('unit = "persons"', "differences = true", "needs a model of means"),
+        ('unit = "persons"', 'multiple = "fdr"', "of lag or of differences"),
         ('title = "Poor",', 'where = "z > 4",', "differ in mse or where"),
         ('regions = "region", by', 'regions = "age", by', "lie in more than one 'age'"),
         ('Code = "county"', 'county = "Code"', "file's name for a column goes on the left"),

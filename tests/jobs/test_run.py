@@ -229,15 +229,28 @@ def test_poverty_and_neighbours_are_within_a_jobs_reach(run, tmp_path):
 
 def test_a_panel_is_within_a_jobs_reach(run, tmp_path):
     table = area_table(unsampled=()).assign(area=lambda t: t["area"] // 3, year=[1, 2, 3] * 8)
+    table["N"] = 100 + table["area"]
     table.to_csv(tmp_path / "areas.csv", index=False)
     job = AREAS.replace("FayH", "SpatioTemporalFayH").replace('method = "moments"', "")
-    outcome = run(job.replace('"v"', '"v"\ntime = "year"'))
+    job = job.replace('"v"', '"v"\ntime = "year"\nsize = "N"')
+    asked = 'lag = 2\ndifferences = true\nmultiple = "fdr"'
+    outcome = run(job.replace("[estimates.plain]", f"[estimates.plain]\n{asked}"))
     assert outcome.exit_code == 0, outcome.stderr
     with warnings.catch_warnings(action="ignore"):
         model = eblup.SpatioTemporalFayHerriot("y ~ x")
-        expected = model.fit_areas(table, area="area", time="year", variance="v").table
+        fit = model.fit_areas(table, area="area", time="year", variance="v", size="N")
     found = pd.read_csv(tmp_path / "release/plain.csv")
-    assert_allclose(found[["estimate", "mse"]], expected[["estimate", "mse"]], 1e-6)
+    assert_allclose(found[["estimate", "mse"]], fit.table[["estimate", "mse"]], 1e-6)
+    change = eblup.change(fit, lag=2, multiple="fdr").table
+    assert_allclose(found["change_upper"][2::3], change["upper"], 1e-6)
+    assert_allclose(
+        found["difference_lower"], eblup.differences(fit, multiple="fdr").table["lower"], 1e-6
+    )
+    published = pd.read_csv(tmp_path / "release/publish/plain.csv")
+    assert (
+        published["change"].notna().tolist()
+        == found["change_quality"].isin(["release", "caution"]).tolist()
+    )
     assert found["area"].tolist() == table["area"].tolist()
 
 
