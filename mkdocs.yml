@@ -37,7 +37,7 @@ plugins:
             docstring_style: numpy
             docstring_options: {warnings: false}  # the types are in the signatures
             docstring_section_style: list
-            extensions: ["docs/hooks.py:WithoutStubs"]
+            extensions: ["docs/hooks.py:WithoutStubs", "docs/hooks.py:OneNameAnEntry"]
             heading_level: 3
             inherited_members: [fit, fit_areas, draw, inclusion_probabilities]
             members_order: source

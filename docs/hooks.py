@@ -69,6 +69,19 @@ class WithoutStubs(Extension):
                 cls.del_member(name)
 
 
+class OneNameAnEntry(Extension):
+    """Arguments that share an entry would all be shown with the first one's type and default."""
+
+    def on_instance(self, *, obj, **_):
+        def apart(entry):
+            first, *others = entry[1].split(", ")
+            return first + entry[2] + "".join(f"\n{name}\n    See `{first}`." for name in others)
+
+        if obj.docstring:
+            shared = r"^(\w+(?:, \w+)+)((?:\n +.+)+)"
+            obj.docstring.value = re.sub(shared, apart, obj.docstring.value, flags=re.MULTILINE)
+
+
 def on_page_markdown(markdown, **_):
     # In the repository the notebooks lie beside docs/, and on the site within it.
     markdown = markdown.replace("../notebooks/", "notebooks/").replace("](../docs/", "](../")

@@ -32,6 +32,8 @@ def read_table(
     the `decimal` mark; and whether `value_labels` are read as `"codes"` or as `"text"`. Whatever
     was skipped or assumed gives an `EstimationWarning`.
 
+    Examples
+    --------
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "areas.csv")
