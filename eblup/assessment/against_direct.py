@@ -105,7 +105,10 @@ def cv_gained(pairs: pd.DataFrame, counts_bias: bool, found: Findings) -> None:
         f"estimates, and the CV is lower in {(after < before).sum():,} of {len(pairs):,} areas"
         + ("." if counts_bias else ", but it leaves out any bias.")
     )
-    found.add("CV gained", gain, np.nan, gain < -1e-9, reading)
+    concern = (after / (before * pairs["stretch"])).median() > 1 + 1e-9
+    if gain < -1e-9 and not concern:
+        reading += " The direct CVs have few degrees of freedom, so most of them are too small."
+    found.add("CV gained", gain, np.nan, concern, reading)
     found.drawn["cv"] = cv = pd.DataFrame({"direct_cv": before, "cv": after})
     found.tables["CV gained"] = _quartiles(cv)
 

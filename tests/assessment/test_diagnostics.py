@@ -93,7 +93,7 @@ def test_concerns_are_rare_under_the_model_though_the_published_regression_is_no
 
 
 def test_direct_variances_from_two_psus_do_not_fail_a_sound_model():
-    assert rates(clustered, 60, None, 5)[["Goodness of fit", "Interval overlap"]].max() == 0
+    assert rates(clustered, 60, None, 5)[COMPARISONS].max() == 0
 
 
 @pytest.mark.parametrize(
