@@ -6,8 +6,9 @@ from design_based.indicators import as_typed
 from eblup.kernels.blas import one_blas_thread
 from eblup.models.core.model import Model
 from eblup.models.core.results import ConvergenceError
+from eblup.models.multilevel.bayesian import FittedPosterior
 from eblup.models.multilevel.data import Data
-from eblup.models.multilevel.fitted import FittedLikelihood, FittedMultilevel, FittedPosterior
+from eblup.models.multilevel.fitted import FittedLikelihood, FittedMultilevel
 from eblup.models.multilevel.kernel import estimation
 from eblup.models.multilevel.predicted import Predicted
 

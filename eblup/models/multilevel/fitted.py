@@ -1,8 +1,8 @@
-"""A fitted multilevel model: its posterior, or its estimates and their bootstrap."""
+"""A fitted multilevel model, and the estimates at its maximum likelihood with their bootstrap."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,24 +10,18 @@ from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.totals import ratio
 from design_based.variance.method import Error
-from eblup.kernels.threads import in_threads
 from eblup.models.core.bootstrap import ParametricBootstrap
 from eblup.models.core.explained import Explained
 from eblup.models.core.fitted import Draws, Fitted, Parameters, Simulation
-from eblup.models.core.posterior import BayesEstimates, refuse_bootstrap
-from eblup.models.core.results import Deferred
 from eblup.models.multilevel import residuals
 from eblup.models.multilevel.data import Data
-from eblup.models.multilevel.kernel import search
 from eblup.models.multilevel.kernel.estimation import Solution, Start, maximum_likelihood
-from eblup.models.multilevel.kernel.laplace import Mode
 from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.kernel.prediction import POOLED, Predictor
 from eblup.models.multilevel.predicted import Predicted, Target
 
 # The draws that give an estimate by maximum likelihood, and one in its bootstrap.
 _DRAWS, _REFIT_DRAWS = 400, 32
-_EFFECTS_AT_ONCE = 2**21
 
 
 @dataclass(eq=False)
@@ -192,102 +186,3 @@ class _Replicates(NamedTuple):
             return np.full(len(true), np.nan)
         conditional = Conditional(refit.surface, refit.mode(0), beta_known=True)
         return target.mean(conditional, random, _REFIT_DRAWS) - true[:, 0]
-
-
-class _Drawn(NamedTuple):
-    """The posterior means of the areas; and draws, by columns, of their values, of β and of θ."""
-
-    mean: Array
-    values: Array
-    beta: Array
-    theta: Array
-
-
-@dataclass(eq=False)
-class FittedPosterior(FittedMultilevel):
-    """Draws from the posterior, which a few of θ's nodes share by their weights."""
-
-    draws: int | None
-
-    @property
-    def estimate(self) -> Array:  # type: ignore[override]
-        return self._drawn.mean
-
-    def parameters(self) -> Parameters:
-        beta = self._drawn.beta
-        return self._parameters(beta.mean(axis=1), np.atleast_2d(np.cov(beta)))
-
-    def analytic_error(self) -> Error:
-        values, mean = self._drawn.values, self._drawn.mean
-        variance = np.array(
-            [np.mean((row - centre) ** 2) for row, centre in zip(values, mean, strict=True)]
-        )
-        variance = variance[None] * (self.predicted.predicted > 0)
-        return self.screened(Error(variance, "posterior variance", counts_bias=True))
-
-    def limits(self, level: float) -> Array:
-        shares = [(1 - level) / 2, (1 + level) / 2]
-        blocks = np.array_split(self._drawn.values, -(-len(self.estimate) // 32))
-        limits = np.hstack([np.quantile(b, shares, axis=1, method="inverted_cdf") for b in blocks])
-        # A limit is often a value that the truth can take, which rounding must not shut out.
-        margin = 1e-13 * (np.abs(limits) + np.abs(self.estimate))
-        return np.where(self._unmeasured, np.nan, limits + [[-1], [1]] * margin)[:, None]
-
-    def error_covariance(self) -> dict[str, Array]:
-        gaps = self._drawn.values - self.estimate[:, None]
-        if len(gaps) > 1000:
-            gaps = gaps[:, np.random.default_rng(self.seed).permutation(gaps.shape[1])[:1000]]
-            return {"loadings": gaps / np.sqrt(gaps.shape[1])}
-        return {"loadings": np.transpose(np.linalg.qr(gaps.T, mode="r")) / np.sqrt(gaps.shape[1])}
-
-    def simulation(self, member: int, seed: int) -> Simulation:
-        raise refuse_bootstrap()
-
-    def result(self, scale: Array | float, **fields: Any) -> BayesEstimates:
-        def stored() -> dict[str, Array]:
-            data, drawn = self.data, self._drawn
-            beta = data.to_x @ (data.origin[:, None] + data.spread * drawn.beta)
-            found = {"values": drawn.values.T * scale, "beta": beta.T}
-            found["variances"] = np.column_stack(list(data.variances(drawn.theta).values()))
-            observed = self.predicted.observed(data, self.centre)
-            return found | observed.for_arviz(data, self.centre, len(drawn.mean))
-
-        return BayesEstimates(**fields, _posterior=Deferred(stored))
-
-    @cached_property
-    def _drawn(self) -> _Drawn:
-        solution, target = self.solution, self.target
-        areas, bins = len(self.predicted.size), len(target.predictor.bins.area)
-        least = min(4000, max(1000, 40_000_000 // areas))
-        count = self.draws or int(np.clip(2e7 / (bins + 10 * areas), least, 10_000))
-        count += count % 2
-        counts = _shares(search.thinned(solution.thetas, solution.weights), count)
-        ends, values = counts.cumsum(), np.empty((areas, count))
-        nodes = np.flatnonzero(counts).tolist()
-
-        def draw(item: tuple[int, Mode]) -> tuple[Array, Array]:
-            """Fill in one node's values. Give the sum of its expected totals, and its β."""
-            node, mode = item
-            random = np.random.default_rng([self.seed, 2, node])
-            conditional = Conditional(solution.surface, mode, beta_known=False)
-            total, start, betas = np.zeros(areas), ends[node] - counts[node], []
-            pieces = -(-counts[node] // max(_EFFECTS_AT_ONCE // areas, 2))
-            for piece in _shares(np.ones(pieces), counts[node]):
-                beta, effects = target.draw(conditional, random, piece)
-                betas.append(beta)
-                for expected in target.expected(conditional.theta, beta, effects):
-                    end = start + expected.first.shape[1]
-                    values[:, start:end] = self._means(target.drawn(random, expected))
-                    total, start = total + expected.first.sum(axis=1), end
-            return total, np.hstack(betas)
-
-        totals, betas = zip(*in_threads(draw, ((n, solution.mode(n)) for n in nodes)), strict=True)
-        mean = self._means(np.sum(totals, axis=0)[:, None] / count)[:, 0]
-        # θ's own draws come from all the nodes. Both sets are in the order of σ_u.
-        theta = np.repeat(solution.thetas.T, _shares(solution.weights, count), axis=1)
-        return _Drawn(mean, values, np.hstack(betas), theta)
-
-
-def _shares(weights: Array, count: int) -> Array:
-    """Even numbers in proportion to the weights, which add up to an even count."""
-    return 2 * np.diff(np.rint(weights.cumsum() * count / 2 / weights.sum()).astype(int), prepend=0)

@@ -10,6 +10,7 @@ from eblup.models.core.explained import Explained
 from eblup.models.multilevel.data import Data
 from eblup.models.multilevel.kernel.posterior import Conditional, balanced
 from eblup.models.multilevel.kernel.prediction import POOLED, Bins, Predictor, Totals
+from eblup.models.multilevel.kernel.projection import Projection
 from eblup.models.multilevel.observed import Observed
 
 _VALUES_AT_ONCE = 2**16
@@ -63,6 +64,10 @@ class Target:
         )
         columns = np.where(bins.columns == POOLED, POOLED, np.column_stack(list(rows)))
         self.predictor = Predictor(data.family, bins._replace(columns=columns), len(predicted.size))
+        levels = np.concatenate([*self.ids, [POOLED]])[self.predictor.bins.columns]
+        projection = Projection(self.predictor, levels, conditional.nesting)
+        exact = projection.applies and conditional.information.factor.exact
+        self.projection = projection if exact else None
 
     def draw(
         self, conditional: Conditional, random: np.random.Generator, count: int

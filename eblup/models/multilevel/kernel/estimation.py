@@ -157,7 +157,10 @@ def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> tupl
     """
     nesting, start = surface.problem.nesting, coordinates.start()
     se, effects = np.full(len(start), widest), list(range(len(nesting.levels)))
-    if not nesting.is_chain or nesting.levels.min() < _MANY_LEVELS:
+    if (
+        not (nesting.is_nested and nesting.pattern.is_diagonal)
+        or nesting.levels.min() < _MANY_LEVELS
+    ):
         return start, np.minimum(se, len(surface.problem.group_counts) ** -0.5)
     theta = coordinates.theta(start)
     for _ in range(5):

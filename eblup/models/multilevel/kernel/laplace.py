@@ -6,6 +6,7 @@ priors', where `A = [X Zσ]` and C holds each group's sum of `c A`. z is elimina
 leaves a p × p system for β.
 """
 
+from copy import copy
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from eblup.kernels.batching import Array
-from eblup.models.multilevel.kernel.factor import Diagonal, Sparse
+from eblup.models.multilevel.kernel.factor import Factor
 from eblup.models.multilevel.kernel.problem import Problem
 from eblup.models.multilevel.kernel.quadrature import Integrals, Integrator
 
@@ -28,7 +29,7 @@ class Information(NamedTuple):
     are the sums of `c x` and of c.
     """
 
-    factor: Diagonal | Sparse
+    factor: Factor
     carry: Array
     schur: Array
     shared_x: Array
@@ -105,6 +106,12 @@ class Surface:
         self._last = mode, self.tilt
         return mode
 
+    def forked(self) -> "Surface":
+        """A copy whose further searches leave this one's starting points as they are."""
+        other = copy(self)
+        other._solved = self._solved.copy()
+        return other
+
     def point(self, theta: Array, latent: Array, start: Array) -> Point:
         """The log posterior and its derivatives. `start` is near the groups' modes."""
         problem, nesting, x = self.problem, self.problem.nesting, self.x
@@ -138,26 +145,26 @@ class Surface:
 
     def shared_z(self, shared: Array) -> sparse.csr_array:
         """Each group's sum of `c Z`, from the cells' sums of c."""
-        nesting, cells = self.problem.nesting, np.arange(len(shared))
-        return sparse.csr_array((shared, (nesting.group, cells))) @ nesting.z
+        z, effects = self.problem.nesting.z, self.problem.nesting.columns.shape[1]
+        rows = np.append(self.problem.group_starts, len(shared)) * effects
+        values = z.data * np.repeat(shared, effects)
+        found = sparse.csr_array((values, z.indices, rows), (len(rows) - 1, z.shape[1]), copy=True)
+        if not self.problem.nesting.is_nested:
+            found.sum_duplicates()
+        return found
 
     def _factor(
         self, prior: sparse.csr_array, sigma: Array, weight: Array, shared: Array
-    ) -> Diagonal | Sparse:
-        nesting = self.problem.nesting
-        if nesting.is_chain:
-            own = nesting.z_transposed @ (weight - shared**2)
-            return Diagonal(1 + sigma**2 * np.maximum(own, 0))
-        # SciPy's cost for each sparse operation outweighs the factoring, so few are made.
-        z, across = nesting.z, nesting.z_transposed
-        alone = len(weight) == nesting.levels[nesting.inner]
-        weighted = z.data * np.repeat(weight - alone * shared**2, np.diff(z.indptr))
-        own = across @ sparse.csr_array((weighted, z.indices, z.indptr), z.shape)
-        if not alone:
+    ) -> Factor:
+        nesting, pattern = self.problem.nesting, self.problem.nesting.pattern
+        weight = weight - shared**2 if nesting.is_nested else weight
+        products = nesting.pairs[2] * weight[:, None, None]
+        own = np.bincount(nesting.pair_places, products.ravel(), len(prior.data))
+        if not nesting.is_nested:
             between = self.shared_z(shared)
-            own = own - between.T @ between
-        own.data *= sigma[own.indices] * np.repeat(sigma, np.diff(own.indptr))
-        return Sparse(own + prior, nesting.constraints)
+            own = own - pattern.values(sparse.csr_array(between.T @ between))
+        own = np.maximum(own, 0) if pattern.is_diagonal else own
+        return pattern.factor(prior.data + own * sigma[pattern.rows] * sigma[pattern.columns])
 
     def _climb(self, theta: Array, start: Array, inner: Array, tolerance: float) -> Mode | None:
         try:

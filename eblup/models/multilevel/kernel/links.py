@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from functools import cache
 
 import numpy as np
-from scipy.special import logit
 
 from eblup.kernels.batching import Array
 
@@ -30,9 +29,18 @@ class Link(ABC):
     def vary(self, random: np.random.Generator, mean: Array, variance: Array) -> Array:
         """Draws of a possible μ with this mean and variance."""
 
+    @abstractmethod
+    def cumulants(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """The first three of the η of such draws."""
+
+    @abstractmethod
     def inverse(self, eta: Array) -> Array:
         """μ."""
-        return self.moments(eta.reshape(-1, 1), np.zeros((1, 1)))[0].reshape(eta.shape)
+
+    def slope(self, eta: Array, variance: Array) -> Array:
+        """The mean of dμ/dη, when each η gains a normal term of its variance."""
+        first, second = self.moments(eta[:, None], variance[:, None])
+        return np.ones(len(eta)) if self.linear else (first - second / self.ceiling)[:, 0]
 
 
 class Identity(Link):
@@ -49,6 +57,12 @@ class Identity(Link):
     def vary(self, random: np.random.Generator, mean: Array, variance: Array) -> Array:
         return mean + np.sqrt(variance) * random.standard_normal(mean.shape)
 
+    def cumulants(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        return mean, variance, 0 * mean
+
+    def inverse(self, eta: Array) -> Array:
+        return eta
+
 
 class Log(Link):
     """`μ = exp η`."""
@@ -63,8 +77,21 @@ class Log(Link):
     def vary(self, random: np.random.Generator, mean: Array, variance: Array) -> Array:
         if not variance.any():
             return mean
-        shape = np.clip(mean**2 / np.maximum(variance, 1e-300), 1e-6, 1e18)
+        shape = self._shape(mean, variance)
         return random.standard_gamma(shape) * (mean / shape)
+
+    def cumulants(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        centre = np.log(np.maximum(mean, 1e-300))
+        if not variance.any():
+            return centre, variance, variance
+        shift, second, third = _of_log_gamma(self._shape(mean, variance))
+        return centre + shift, second, third
+
+    def inverse(self, eta: Array) -> Array:
+        return np.exp(np.clip(eta, -_FURTHEST, _FURTHEST))
+
+    def _shape(self, mean: Array, variance: Array) -> Array:
+        return np.clip(mean**2 / np.maximum(variance, 1e-300), 1e-6, 1e18)
 
 
 class Logit(Link):
@@ -73,7 +100,7 @@ class Logit(Link):
     ceiling = 1.0
 
     def forward(self, mean: Array) -> Array:
-        return logit(mean)
+        return np.log(mean / (1 - mean))
 
     def moments(self, eta: Array, variance: Array) -> tuple[Array, Array]:
         sd, odds = np.sqrt(variance), np.exp(np.clip(-eta, -_FURTHEST, _FURTHEST))
@@ -88,11 +115,36 @@ class Logit(Link):
         return first, second
 
     def vary(self, random: np.random.Generator, mean: Array, variance: Array) -> Array:
+        return random.beta(*self._shapes(mean, variance)) if variance.any() else mean
+
+    def cumulants(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        centre = self.forward(np.clip(mean, 1e-15, 1 - 1e-15))
         if not variance.any():
-            return mean
+            return centre, variance, variance
+        a, b = map(_of_log_gamma, self._shapes(mean, variance))
+        return centre + a[0] - b[0], a[1] + b[1], a[2] - b[2]
+
+    def inverse(self, eta: Array) -> Array:
+        return 1 / (1 + np.exp(np.clip(-eta, -_FURTHEST, _FURTHEST)))
+
+    def _shapes(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         mean = np.clip(mean, 1e-15, 1 - 1e-15)
         size = np.clip(mean * (1 - mean) / np.maximum(variance, 1e-300) - 1, 1e-3, 1e18)
-        return random.beta(mean * size, (1 - mean) * size)
+        return mean * size, (1 - mean) * size
+
+
+def _of_log_gamma(shape: Array) -> tuple[Array, Array, Array]:
+    """The cumulants of the log of a gamma variable of mean 1.
+
+    `ψ(a) ≈ log(a + ½) + 1/24(a + ½)² − 1/a` and its derivatives are good to half a percent, and a
+    hundred times as fast as the polygamma functions.
+    """
+    near, far = 1 / shape, 1 / (shape + 0.5)
+    return (
+        np.log1p(near / 2) + far**2 / 24 - near,
+        near**2 + far * (1 - far**2 / 12),
+        -2 * near**2 * near - far**2 * (1 - far**2 / 4),
+    )
 
 
 @cache

@@ -54,17 +54,20 @@ class Conditional:
         latent, point = self.mode.latent, self.mode.point
         if effect != self.nesting.inner:
             return latent[self.p :][self.nesting.outer == effect]
-        gap, (x, outer) = latent - point.latent, self._group_design
+        gap, (x, outer) = latent - point.latent, self.group_design
         added = gap[: self.p] @ x + outer @ gap[self.p :]
         return point.integrals.mean + point.integrals.slope * added
 
     def variances(self, effect: int) -> Array:
         """Of an effect's standard levels z, given β."""
-        forms, outer = self.information.factor.forms, self.nesting.outer
-        if effect != self.nesting.inner:
-            return forms(sparse.eye_array(len(outer), format="csr")[outer == effect])
-        found = self.mode.point.integrals
-        return found.variance + found.slope**2 * forms(self._group_design[1])
+        factor, found = self.information.factor, self.mode.point.integrals
+        if effect == self.nesting.inner:
+            rest = self._group_variances if factor.exact else factor.forms(self.group_design[1])
+            return found.variance + found.slope**2 * rest
+        own = np.flatnonzero(self.nesting.outer == effect)
+        if factor.exact:
+            return factor.entries(own, own)
+        return factor.forms(sparse.eye_array(factor.size, format="csr")[own])
 
     def left_out(self) -> tuple[Array, Array, Array]:
         """Where each row is a cell: `V⁻¹(y − Xβ)`, the diagonal of V⁻¹, and `V⁻¹X`.
@@ -83,78 +86,105 @@ class Conditional:
     def draw(self, random: np.random.Generator, count: int, groups: Array) -> tuple[Array, ...]:
         """β, the outer effects and the inner ones of some `groups`, with a column for each draw."""
         information, found, p = self.information, self.mode.point.integrals, self.p
-        moved = np.zeros((p, count)) if self.beta_known else balanced(random, p, count)
+        moved = balanced(random, self.root.shape[1], count)
         z = information.factor.draw(balanced(random, len(self.sigma), count))
         own = balanced(random, len(groups), count)
         sd = np.sqrt(found.variance[groups])
         if not self.problem.family.link.linear:
-            spread = np.sqrt(self._inverse.diagonal())[:, None]
-            z = spread * _skewed(z / spread, self._third_cumulants[:, None] / spread**3)
-            own = _skewed(own, (found.third[groups] / sd**3)[:, None])
-            if not self.beta_known:
-                moved = _skewed(moved, self._beta_skewness[:, None])
-        moved = moved if self.beta_known else self._root @ moved
+            spread, skewness = self._outer_shape
+            z = spread * skewed(z / spread, skewness)
+            own = skewed(own, (found.third[groups] / sd**3)[:, None])
+            moved = skewed(moved, self.beta_skewness[:, None])
+        moved = self.root @ moved
         latent = self.mean[:, None] + np.vstack([moved, z - information.carry @ moved])
         # The inner effect makes up for a part of what the rest adds to its group's η.
-        gap, (x, outer) = latent - self.mode.point.latent[:, None], self._group_design
+        gap, (x, outer) = latent - self.mode.point.latent[:, None], self.group_design
         added = x[:, groups].T @ gap[:p] + outer[groups] @ gap[p:]
         sigma, sd = self.theta[self.nesting.inner], sd[:, None]
         # Adding to η tilts z's density, so its third cumulant bends its mean and scales its spread.
         tilt = added / sigma if sigma else 0 * added
         bend = np.clip(found.third[groups, None] / sd**2 * tilt, -1, 1)
-        inner = found.mean[groups, None] + found.slope[groups, None] * added
+        inner = self.inner_means[groups, None] + found.slope[groups, None] * added
         inner += sd**2 * tilt * bend / 2 + sd * np.exp(bend / 2) * own
-        if not self.problem.family.link.linear:
-            inner += sigma * sd**2 * self._unevenness[groups, None]
         return latent[:p], self.sigma[:, None] * latent[p:], sigma * inner
 
     @cached_property
-    def _inverse(self) -> sparse.csr_array:
-        return self.information.factor.inverse()
-
-    @cached_property
-    def _root(self) -> Array:
+    def root(self) -> Array:
         """Of β's covariance. Its first column moves the overall level, which is the most skewed."""
+        if self.beta_known:
+            return np.zeros((self.p, 0))
         root = np.linalg.cholesky(self.covariance)
         level = self.information.schur @ self.surface.x.mean(axis=1) @ root
         return root @ np.linalg.qr(level[:, None], mode="complete")[0]
 
     @cached_property
-    def _moves(self) -> tuple[Array, Array]:
-        """What each column of that root does to the η of the rows and of the groups."""
-        (group_x, group_z), carry = self._group_design, self.information.carry
-        x = self.surface.x - np.repeat((self._cell_design @ carry).T, self.problem.counts, axis=1)
-        return self._root.T @ x, self._root.T @ (group_x - (group_z @ carry).T)
-
-    @property
-    def _beta_skewness(self) -> Array:
-        (own, of_group), (rows, groups) = self._third_derivatives, self._moves
-        shared = self.problem.by_group(self.problem.by_cell(of_group - own))
+    def beta_skewness(self) -> Array:
+        """Along each column of that root."""
+        (own, _), (rows, groups) = self._third_derivatives, self._moves
+        shared = self.problem.by_group(self.cell_thirds - self.problem.by_cell(own))
         return (rows**2 * rows) @ own + (groups**2 * groups) @ shared
 
     @cached_property
-    def _cell_design(self) -> sparse.csr_array:
-        return sparse.csr_array(self.nesting.z * self.sigma)
+    def cell_thirds(self) -> Array:
+        """The third derivative of the log-likelihood, when a cell's η moves with its group's."""
+        return self.problem.by_cell(self._third_derivatives[1])
 
     @cached_property
-    def _group_design(self) -> tuple[Array, sparse.csr_array]:
+    def inner_means(self) -> Array:
+        """Of the inner levels z. A group's score gains because its rows' η do not move together."""
+        found, problem = self.mode.point.integrals, self.problem
+        gains = self._spreads[1] * self._third_derivatives[0] / 2
+        gains = problem.by_group(problem.by_cell(gains)) / self.nesting.group_weight
+        return found.mean + self.theta[self.nesting.inner] * found.variance * gains
+
+    @cached_property
+    def group_design(self) -> tuple[Array, sparse.csr_array]:
         """The means of x (p, groups) and of Zσ over each group's rows, weighted by c."""
         shared = self.information.shared
         total = self.problem.by_group(shared)
         total = np.where(total != 0, total, np.inf)
         outer = self.surface.shared_z(shared / total[self.nesting.group])
-        return self.information.shared_x / total, sparse.csr_array(outer * self.sigma)
+        outer.data *= self.sigma[outer.indices]
+        return self.information.shared_x / total, outer
 
-    def _forms(self, design: sparse.csr_array) -> Array:
-        """The variances of some sums of the outer effects given β, well enough for corrections."""
-        return np.maximum((design @ self._inverse).multiply(design).sum(axis=1), 0)
+    @cached_property
+    def _moves(self) -> tuple[Array, Array]:
+        """What each column of the root does to the η of the rows and of the groups."""
+        (group_x, group_z), carry = self.group_design, self.information.carry @ self.root
+        of_cells = self.nesting.z @ (self.sigma[:, None] * carry)
+        rows = self.root.T @ self.surface.x - np.repeat(of_cells.T, self.problem.counts, axis=1)
+        return rows, self.root.T @ group_x - (group_z @ carry).T
+
+    @cached_property
+    def _cell_covariances(self) -> Array:
+        """Of a cell's η with each of its outer levels, given β, times the level's loading."""
+        first, second, products = self.nesting.pairs
+        inverse = self.information.factor.entries(first, second)
+        return (inverse * products * self.sigma[second]).sum(axis=2)
+
+    @cached_property
+    def _cell_variances(self) -> Array:
+        """Of the sum of a cell's outer effects, given β."""
+        return np.maximum(
+            (self._cell_covariances * self.sigma[self.nesting.columns]).sum(axis=1), 0
+        )
+
+    @cached_property
+    def _group_variances(self) -> Array:
+        """The same of a group's mean."""
+        if self.nesting.is_nested:
+            return self._cell_variances
+        pattern, design = self.nesting.pattern, self.group_design[1]
+        inverse = pattern.matrix(self.information.factor.entries(pattern.rows, pattern.columns))
+        return np.maximum((design @ inverse).multiply(design).sum(axis=1), 0)
 
     @cached_property
     def _third_derivatives(self) -> tuple[Array, Array]:
         """Of a row's own log density; and of its group's, twice along all η, once in its own."""
         problem, point, found = self.problem, self.mode.point, self.mode.point.integrals
-        sigma, d = self.theta[self.nesting.inner], self.theta[-1]
-        both = []
+        if problem.family.link.linear:
+            return 0 * point.eta, 0 * point.eta
+        sigma, d, both = self.theta[self.nesting.inner], self.theta[-1], []
         for at in (found, self.surface.integrate(point.eta + _NUDGE, sigma, d, found.mode)):
             total = np.repeat(problem.by_group(problem.by_cell(at.shared)), problem.group_counts)
             both.append(np.array([at.weight, at.weight - at.shared * total]))
@@ -164,12 +194,10 @@ class Conditional:
     @cached_property
     def _spreads(self) -> tuple[Array, Array]:
         """The variance of a row's η without the inner effect: its group's part, and the rest."""
-        of_rows = np.repeat(self._forms(self._cell_design), self.problem.counts)
-        of_groups = self._forms(self._group_design[1])
-        if not self.beta_known:
-            of_rows = of_rows + (self._moves[0] ** 2).sum(axis=0)
-            of_groups = of_groups + (self._moves[1] ** 2).sum(axis=0)
-        of_rows, of_groups = (v / np.hypot(1, v / _WIDEST) for v in (of_rows, of_groups))
+        (rows, groups), counts = self._moves, self.problem.counts
+        of_rows = np.repeat(self._cell_variances, counts) + np.einsum("pn,pn->n", rows, rows)
+        of_groups = self._group_variances + np.einsum("pn,pn->n", groups, groups)
+        of_rows, of_groups = (v / np.sqrt(1 + (v / _WIDEST) ** 2) for v in (of_rows, of_groups))
         of_groups = np.repeat(of_groups, self.problem.group_counts)
         return of_groups, of_rows - of_groups
 
@@ -178,19 +206,17 @@ class Conditional:
         """The gradient of `−log|H|/2` in (β, z)."""
         (shared, beyond), (own, of_group) = self._spreads, self._third_derivatives
         pull = (shared * of_group + beyond * own) / 2
-        return np.append(self.surface.x @ pull, self.problem.by_cell(pull) @ self._cell_design)
+        of_z = self.sigma * (self.nesting.z_transposed @ self.problem.by_cell(pull))
+        return np.append(self.surface.x @ pull, of_z)
 
     @cached_property
-    def _unevenness(self) -> Array:
-        """What each group's score gains, on average, because its rows' η do not move together."""
-        gains = self._spreads[1] * self._third_derivatives[0] / 2
-        return self.problem.by_group(self.problem.by_cell(gains)) / self.nesting.group_weight
-
-    @cached_property
-    def _third_cumulants(self) -> Array:
-        design = self._cell_design
-        covariances = (design @ self._inverse).multiply(self.nesting.z)
-        return self.problem.by_cell(self._third_derivatives[1]) @ covariances.power(3)
+    def _outer_shape(self) -> tuple[Array, Array]:
+        """The standard deviation and the skewness of each outer level, given β, as columns."""
+        every, cubes = np.arange(len(self.sigma)), self._cell_covariances**3
+        spread = np.sqrt(self.information.factor.entries(every, every))
+        thirds = (self.cell_thirds[:, None] * cubes).ravel()
+        skewness = np.bincount(self.nesting.columns.ravel(), thirds, len(every)) / spread**3
+        return spread[:, None], skewness[:, None]
 
 
 def balanced(random: np.random.Generator, rows: int, count: int) -> Array:
@@ -202,8 +228,20 @@ def balanced(random: np.random.Generator, rows: int, count: int) -> Array:
     return np.hstack([draws, -draws, random.standard_normal((rows, count % 2))])
 
 
-def _skewed(z: Array, skewness: Array) -> Array:
+def skewed(z: Array, skewness: Array) -> Array:
     """Standard normal draws given a skewness, by Wilson and Hilferty's cube. Mean 0, variance 1."""
-    a = np.clip(skewness, -_MOST_SKEW, _MOST_SKEW) / 6
-    scale = np.sqrt(1 + 4 * a**2 + 5 * a**4 / 3)
+    a, scale = _cube(skewness)
     return (z * (1 + a * z * (1 + a * z / 3)) - a) / scale
+
+
+def unskewed(values: Array, skewness: Array) -> Array:
+    """The inverse of that."""
+    a, scale = _cube(skewness)
+    plain = values * scale + a
+    root = np.cbrt(1 + 3 * a * plain)
+    return 3 * plain / (1 + root * (1 + root))
+
+
+def _cube(skewness: Array) -> tuple[Array, Array]:
+    a = np.clip(skewness, -_MOST_SKEW, _MOST_SKEW) / 6
+    return a, np.sqrt(1 + a**2 * (4 + 5 / 3 * a**2))

@@ -5,6 +5,7 @@ of its area: then it is integrated out of the mean, and adds to the variance as 
 independent effects does. The total is drawn about its mean, and then counted out.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,22 +51,35 @@ class Predictor:
         self.family, self.bins = family, Bins(*(values[order] for values in bins))
         self.size = np.bincount(bins.area, bins.size, areas)[:, None]
 
+    def pooled(self, theta: Array) -> Array:
+        """The variances of the effects that each bin has in a pool."""
+        return (self.bins.columns == POOLED) * theta[: self.bins.columns.shape[1]] ** 2
+
     def expected(self, theta: Array, beta: Array, effects: Array) -> Totals:
         """`beta` and `effects` have a column for each draw."""
-        bins, link, count = self.bins, self.family.link, beta.shape[1]
-        pooled = (bins.columns == POOLED) * theta[: bins.columns.shape[1]] ** 2
-        variance = (pooled.sum(axis=1) + bins.spread)[:, None]
+        effects = np.vstack([effects, np.zeros(beta.shape[1])])
+
+        def eta(rows: slice) -> Array:
+            found = self.bins.x[rows] @ beta
+            for columns in self.bins.columns[rows].T:
+                found += effects[columns] if (columns != POOLED).any() else 0
+            return found
+
+        return self.totals(theta, eta, beta.shape[1], 0.0)
+
+    def totals(
+        self, theta: Array, eta: Callable[[slice], Array], count: int, spread: Array | float
+    ) -> Totals:
+        """From so many values of `eta` for a span of bins, about which each has a further `spread`."""
+        bins, link, pooled = self.bins, self.family.link, self.pooled(theta)
+        variance = (pooled.sum(axis=1) + bins.spread + spread)[:, None]
         # A pool's bins move together, by the part of their variance that its effects cause.
         together = (pooled * bins.share).sum(axis=1)[:, None]
-        part = together / np.where(variance > 0, variance, 1)
-        effects, step = np.vstack([effects, np.zeros(count)]), _VALUES_AT_ONCE // count + 1
+        part, step = together / np.where(variance > 0, variance, 1), _VALUES_AT_ONCE // count + 1
         firsts, seconds, shared, excess = np.zeros((4, len(self.size), count))
         for start in range(0, len(bins.area), step):
             rows = slice(start, start + step)
-            eta, size = bins.x[rows] @ beta, bins.size[rows, None]
-            for columns in bins.columns[rows].T:
-                eta += effects[columns] if (columns != POOLED).any() else 0
-            first, second = link.moments(eta, variance[rows])
+            size, (first, second) = bins.size[rows, None], link.moments(eta(rows), variance[rows])
             areas, place = np.unique(bins.area[rows], return_inverse=True)
             sizes = sparse.csc_array((size[:, 0], place, np.arange(len(place) + 1)))
             firsts[areas] += sizes @ first

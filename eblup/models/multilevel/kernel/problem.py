@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from eblup.kernels.batching import Array
+from eblup.models.multilevel.kernel.factor import Pattern
 from eblup.models.multilevel.kernel.families import Family
 from eblup.models.multilevel.kernel.quadrature import Rows
 from eblup.models.multilevel.kernel.structures import Structure
@@ -50,24 +51,48 @@ class Nesting:
         return np.searchsorted(self.outer, np.arange(len(self.levels)))
 
     @cached_property
+    def columns(self) -> Array:
+        """Each cell's outer levels, (cells, outer effects)."""
+        return np.delete(self.codes + self.starts, self.inner, axis=1)
+
+    @cached_property
     def z(self) -> sparse.csr_array:
         """The matrix that gives each cell the sum of its outer effects."""
-        columns = np.delete(self.codes + self.starts, self.inner, axis=1)
-        rows = np.arange(len(columns) + 1) * columns.shape[1]
-        shape = len(columns), len(self.outer)
+        cells, effects = self.columns.shape
         loadings = np.delete(self.loadings, self.inner, axis=1).ravel()
-        return sparse.csr_array((loadings, columns.ravel(), rows), shape=shape)
+        places = self.columns.ravel(), np.arange(cells + 1) * effects
+        return sparse.csr_array((loadings, *places), shape=(cells, len(self.outer)))
 
     @cached_property
     def z_transposed(self) -> sparse.csr_array:
         """Z'."""
         return sparse.csr_array(self.z.T)
 
+    @cached_property
+    def pairs(self) -> tuple[Array, Array, Array]:
+        """Each cell's pairs of outer levels, and their loadings' products: (cells, k, k) each."""
+        loadings = self.z.data.reshape(self.columns.shape)
+        first, second = np.broadcast_arrays(self.columns[:, :, None], self.columns[:, None])
+        return first, second, loadings[:, :, None] * loadings[:, None]
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """Of the information about the outer levels: two meet in a group or in their prior."""
+        size, group = len(self.outer), np.repeat(self.group, self.columns.shape[1])
+        meet = sparse.csr_array(
+            (np.ones(len(group)), (group, self.columns.ravel())), (self.levels[self.inner], size)
+        )
+        return Pattern(sparse.csr_array(meet.T @ meet + abs(self._precision(0.5))), self._sums())
+
+    @cached_property
+    def pair_places(self) -> Array:
+        """Where the `pairs` lie in the pattern."""
+        return self.pattern.find(*self.pairs[:2]).ravel()
+
     @property
-    def is_chain(self) -> bool:
-        """Whether there is at most one outer effect, with independent levels of whole groups."""
-        whole = len(self.codes) == self.levels[self.inner]
-        return len(self.levels) <= 2 and whole and not any(self.structures)
+    def is_nested(self) -> bool:
+        """Whether each group is one cell."""
+        return bool(len(self.codes) == self.levels[self.inner])
 
     @property
     def has_rho(self) -> bool:
@@ -79,20 +104,25 @@ class Nesting:
         return float(theta[len(self.levels)]) if self.has_rho else 0.0
 
     def prior(self, theta: Array) -> tuple[sparse.csr_array, float]:
-        """The outer levels' precision, and its log determinant."""
+        """The outer levels' precision, with the entries of the pattern, and its log determinant."""
         rho, known = self.rho(theta), self._last_prior
         if rho not in known:
-            blocks = [
-                own.precision(rho) if own else sparse.eye_array(count * (k != self.inner))
-                for k, (own, count) in enumerate(zip(self.structures, self.levels, strict=True))
-            ]
             logdet = sum(own.factor(rho).logdet for own in self.structures if own)
             known.clear()
-            known[rho] = sparse.csr_array(sparse.block_diag(blocks)), logdet
+            known[rho] = self.pattern.matrix(self.pattern.values(self._precision(rho))), logdet
         return known[rho]
 
-    @cached_property
-    def constraints(self) -> sparse.csr_array | None:
+    def _precision(self, rho: float) -> sparse.csr_array:
+        blocks = [
+            own.precision(rho) if own else sparse.eye_array(count, format="csr")
+            for k, (own, count) in enumerate(zip(self.structures, self.levels, strict=True))
+            if k != self.inner
+        ]
+        if len(blocks) > 1:
+            return sparse.csr_array(sparse.block_diag(blocks))
+        return blocks[0] if blocks else sparse.csr_array((0, 0))
+
+    def _sums(self) -> sparse.csr_array | None:
         """The sums of outer levels that are 0. Only a map has any."""
         for own, start in zip(self.structures, self.starts, strict=True):
             if own and (sums := own.constraints) is not None:
@@ -139,8 +169,9 @@ class Problem:
         """Sums over each group's cells, along the last axis."""
         if len(self.counts) == len(self.group_counts):
             return values
-        return np.add.reduceat(values, self._group_starts, axis=-1)
+        return np.add.reduceat(values, self.group_starts, axis=-1)
 
     @cached_property
-    def _group_starts(self) -> Array:
+    def group_starts(self) -> Array:
+        """Each group's first cell."""
         return np.flatnonzero(np.diff(self.nesting.group, prepend=-1))

@@ -9,10 +9,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from eblup.kernels.batching import Array
-from eblup.models.multilevel.kernel.factor import Sparse
+from eblup.models.multilevel.kernel.factor import Factor, factored
 
 # It lets an intrinsic precision be factored. The constraints take out the directions that it holds.
 _JITTER = 1e-7
+_MOST_SOLVED = 2500
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +23,14 @@ class Structure:
     Only one that `has_rho` depends on ρ. One that is `known` has the standard deviation 1.
     """
 
-    precision: Callable[[float], sparse.sparray]
+    precision: Callable[[float], sparse.csr_array]
     constraints: sparse.csr_array | None = None
     has_rho: bool = False
     known: bool = False
 
-    def factor(self, rho: float) -> Sparse:
+    def factor(self, rho: float) -> Factor:
         """Of the precision."""
-        return Sparse(self.precision(rho), self.constraints)
+        return factored(self.precision(rho), self.constraints)
 
 
 def on_map(links: sparse.csr_array) -> Structure:
@@ -43,11 +44,14 @@ def on_map(links: sparse.csr_array) -> Structure:
     linked = np.flatnonzero(degree)
     rows = np.unique(part[linked], return_inverse=True)[1]
     sums = sparse.csr_array((np.ones(len(linked)), (rows, linked)), (rows.max() + 1, len(part)))
-    plain = sparse.diags_array(np.where(degree > 0, degree + _JITTER, 1)) - borders
-    logs = np.log(Sparse(plain, sums).inverse(2500).diagonal())
+    plain = sparse.diags_array(np.where(degree > 0, degree + _JITTER, 1), format="csr") - borders
+    factor, every = factored(plain, sums), np.arange(len(part))
+    solved = not factor.exact and len(part) <= _MOST_SOLVED
+    own = sparse.eye_array(len(part), format="csr")
+    logs = np.log(factor.forms(own) if solved else factor.entries(every, every))
     scale = np.exp(np.bincount(part, logs) / np.bincount(part))[part]
-    precision = sparse.diags_array(scale) @ plain
-    return Structure(partial(_constant, precision), sums)
+    plain.data *= scale[plain.indices]
+    return Structure(partial(_constant, plain), sums)
 
 
 def over_time(kind: str, places: Array, series: int) -> Structure:
@@ -74,11 +78,14 @@ def of_errors(correlation: Array, area: Array, period: Array) -> tuple[Structure
     return Structure(partial(_constant, precision), known=True), float(independent)
 
 
-def _constant(precision: sparse.sparray, rho: float) -> sparse.sparray:
+def _constant(precision: sparse.csr_array, rho: float) -> sparse.csr_array:
     return precision
 
 
-def _of_series(kind: str, places: Array, series: int, rho: float) -> sparse.sparray:
+def _of_series(kind: str, places: Array, series: int, rho: float) -> sparse.csr_array:
     lags, steps = np.abs(places[:, None] - places), places - places.min() + 1.0
     covariance = rho**lags if kind == "ar1" else np.minimum(steps[:, None], steps)
-    return sparse.kron(sparse.eye_array(series), np.linalg.inv(covariance), format="csr")
+    # Both are Markov chains, so all but the entries of successive periods are rounding errors.
+    rank = np.argsort(np.argsort(places))
+    precision = np.linalg.inv(covariance) * (np.abs(rank[:, None] - rank) <= 1)
+    return sparse.kron(sparse.eye_array(series), sparse.csr_array(precision), format="csr")
