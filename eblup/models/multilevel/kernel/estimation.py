@@ -16,6 +16,7 @@ from eblup.models.multilevel.kernel.problem import Problem
 
 # The rule is refined until the next one moves the log-likelihood by less than a tolerance.
 _RULES = (4, 6, 9, 15, 25, 41)
+_SETTLED = 0.005
 _NODE_PRECISION = 0.02
 _START_SE = 0.1
 _MANY_LEVELS = 30
@@ -227,7 +228,9 @@ def _refined(surface: Surface, theta: Array, error: float) -> Surface:
             continue
         with np.errstate(all="ignore"):
             point = finer.point(theta, mode.point.latent, mode.point.integrals.mode)
-        if abs(point.height - mode.point.height) < error:
+            # The groups' errors may cancel in the height, so their variances must agree too.
+            changes = point.integrals.variance / mode.point.integrals.variance - 1
+        if abs(point.height - mode.point.height) < error and np.mean(changes**2) < _SETTLED**2:
             break
         surface, mode = finer, mode._replace(point=point)
     return surface
