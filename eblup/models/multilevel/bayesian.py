@@ -50,7 +50,7 @@ class FittedPosterior(FittedMultilevel):
         solution = self.solution
         self._weights = search.thinned(solution.thetas, solution.weights)
         # A search starts from the last one's end, and the draws must not depend on what ran first.
-        self._for_draws = solution._replace(surface=solution.surface.forked())
+        self._for_draws = solution._replace(surface=solution.surface.changed())
 
     @property
     def estimate(self) -> Array:  # type: ignore[override]

@@ -1,7 +1,6 @@
 """θ by maximum likelihood, or its posterior on nodes."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,11 +16,10 @@ from eblup.models.multilevel.kernel.problem import Problem
 # The rule is refined until the next one moves the log-likelihood by less than a tolerance.
 _RULES = (4, 6, 9, 15, 25, 41)
 _SETTLED = 0.005
-_NODE_PRECISION = 0.02
 _START_SE = 0.1
 _MANY_LEVELS = 30
-# A posterior is as good as normal if no coordinate has a larger standard deviation.
-_NARROW = 0.025
+# A posterior is as good as normal, or may be nearly so, if no coordinate has a larger deviation.
+_NORMAL, _NEARLY_NORMAL = 0.025, 0.06
 
 
 class Start(NamedTuple):
@@ -41,10 +39,11 @@ class Solution(NamedTuple):
     weights: Array
     peak: search.Peak
     coordinates: Coordinates
+    precision: float
 
     def mode(self, node: int) -> Mode:
-        """It is found again, in one step, since it holds arrays as long as the sample."""
-        mode = self.surface.at(self.thetas[node], _NODE_PRECISION)
+        """It may have to be found again, since it holds arrays as long as the sample."""
+        mode = self.surface.at(self.thetas[node], self.precision)
         assert mode is not None
         return mode
 
@@ -104,20 +103,22 @@ def maximum_likelihood(
             mode = without
     if not normal and len(problem.nesting.outer):
         for _ in range(1 if slack > 3 else 2):
-            tilt, surface.tilt = surface.tilt, Conditional(surface, mode, beta_known=True).tilt
-            if (tilted := surface.at(mode.point.theta, precision)) is None:
-                surface.tilt = tilt  # under separation the slightest tilt has no maximum
-            mode = tilted or mode
-    return Solution(surface, mode.point.theta[None], np.ones(1), peak, coordinates)
+            tilted = surface.changed(tilt=Conditional(surface, mode, beta_known=True).tilt)
+            # Under separation the slightest tilt has no maximum.
+            if (found := tilted.at(mode.point.theta, precision)) is not None:
+                surface, mode = tilted, found
+    return Solution(
+        surface, mode.point.theta[None], np.ones(1), peak, coordinates, max(precision, 0.02)
+    )
 
 
 def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
     """The mode of θ's posterior, in its coordinates."""
-    coordinates = Coordinates(problem, prior_mean)
+    coordinates, precision = Coordinates(problem, prior_mean), _rough(problem)
 
     def climb(surface: Surface, point: Array, se: Array) -> search.Peak:
-        density = partial(_log_density, surface, coordinates, _rough(problem) / 5)
-        return search.maximise(density, point, se, 0.7, 0.7)
+        density = partial(_log_density, surface, coordinates, precision / 2)
+        return search.maximise(density, point, se, 1.0, 1.2)
 
     surface = Surface(problem, True, _RULES[0])
     start, se = _approach(surface, coordinates, _START_SE / 2)
@@ -127,53 +128,57 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
         return None
     if not np.isfinite(coordinates.log_prior(peak.point)):
         peak = peak._replace(point=reached)
-    return Solution(surface, coordinates.theta(reached)[None], np.ones(1), peak, coordinates)
+    return Solution(
+        surface, coordinates.theta(reached)[None], np.ones(1), peak, coordinates, precision
+    )
 
 
 def integrated(solution: Solution) -> Solution:
     """The posterior of θ on nodes about the most probable one, in the order of σ_u."""
     coordinates, peak = solution.coordinates, solution.peak
-    precision = _rough(solution.surface.problem)
-    density = partial(_log_density, solution.surface, coordinates, precision)
-    narrow = peak.converged and peak.covariance.diagonal().max() < _NARROW**2
-    nodes, weights = (search.star if narrow else search.lattice)(density, peak)
+    density = partial(_log_density, solution.surface, coordinates, solution.precision)
+    widest, found = np.sqrt(peak.covariance.diagonal().max()), None
+    if peak.converged and widest < _NEARLY_NORMAL:
+        found = search.star(density, peak, oblique=widest >= _NORMAL)
+    nodes, weights = found or search.lattice(density, peak)
     thetas = np.array([coordinates.theta(node) for node in nodes[weights > 0]])
     order = np.argsort(thetas[:, 0], kind="stable")
     return solution._replace(thetas=thetas[order], weights=weights[weights > 0][order])
 
 
 def _rough(problem: Problem) -> float:
-    """How near to its mode, in standard deviations, a node is solved for its weight alone.
+    """How near to its mode, in standard deviations, a node of the posterior is solved.
 
     The last step is counted in the height but not in log|H|, whose slope grows with the effects.
     """
-    return min(0.5, 15 / np.sqrt(len(problem.nesting.outer) + 1))
+    root = np.sqrt(problem.x.shape[1] + len(problem.nesting.outer))
+    return float(min(0.05 * root, 0.4, 12 / root))
 
 
 def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> tuple[Array, Array]:
     """A point to start from, and a guess of its standard errors.
 
-    Nested effects take a few of Fellner and Schall's steps, `σ² ← σ² Σz²/Σγ` with `γ = 1 − var z`.
-    Each costs one evaluation, where a step of Newton's costs six or ten.
+    Nested effects take a few steps of Fisher scoring in their variances, with the likelihood taken
+    as normal. Each costs one evaluation, where a step by finite differences costs six or ten.
     """
     nesting, start = surface.problem.nesting, coordinates.start()
-    se, effects = np.full(len(start), widest), list(range(len(nesting.levels)))
-    if (
-        not (nesting.is_nested and nesting.pattern.is_diagonal)
-        or nesting.levels.min() < _MANY_LEVELS
-    ):
-        return start, np.minimum(se, len(surface.problem.group_counts) ** -0.5)
+    se, effects = np.full(len(start), widest), len(nesting.levels)
+    plain = nesting.is_nested and coordinates.free.all() and not nesting.has_rho
+    fallback = start, np.minimum(se, len(surface.problem.group_counts) ** -0.5)
+    if not plain or nesting.levels.min() < _MANY_LEVELS:
+        return fallback
     theta = coordinates.theta(start)
-    for _ in range(5):
+    for _ in range(6):
         if (mode := surface.at(theta, 20.0)) is None:
-            return start, se
-        fit, theta = Conditional(surface, mode, beta_known=True), theta.copy()
-        gammas = [np.maximum(1 - fit.variances(k), 1e-9) for k in effects]
-        ratios = np.sqrt([(fit.levels(k) ** 2).sum() / gammas[k].sum() for k in effects])
-        theta[effects] = np.clip(theta[effects] * ratios, 0.1, 5)
-        relative = np.array([(2 * gamma @ gamma) ** -0.5 for gamma in gammas])
-        if (np.abs(ratios - 1) < relative / 2).all() and mode.distance < 5:
+            return fallback
+        score, information = Conditional(surface, mode, beta_known=True).about_variances()
+        covariance = np.linalg.inv(information + np.eye(effects))
+        step, before = covariance @ score, theta
+        theta = theta.copy()
+        theta[:effects] = np.clip(theta[:effects] * np.sqrt(np.clip(1 + step, 0.25, 4)), 0.1, 5)
+        if (step @ score < 1 and mode.distance < 5) or (theta == before).all():
             break
+    relative = np.sqrt(np.abs(covariance.diagonal())) / 2
     relative = np.append(relative, len(surface.problem.group_counts) ** -0.5)[: len(theta)]
     point = coordinates.point(theta)
     return point, np.minimum(se, coordinates.point(theta * (1 + relative)) - point)
@@ -189,12 +194,14 @@ def _log_density(
 
 def scores(problem: Problem, solution: Solution) -> tuple[Array, Array]:
     """The score and information of the covariates that a problem has beyond a solved one's."""
-    mode, p = solution.mode(0), len(solution.surface.x)
-    latent = np.insert(mode.latent, p, np.zeros(problem.x.shape[1] - p))
+    near, p = solution.mode(0).point, len(solution.surface.x)
+    latent = np.insert(near.latent, p, np.zeros(problem.x.shape[1] - p))
     surface = Surface(problem, True, solution.surface.nodes)
-    point = surface.point(mode.point.theta, latent, mode.point.integrals.mode)
-    schur, score = point.information.schur, point.gradient[p : problem.x.shape[1]]
-    return score, schur[p:, p:] - schur[p:, :p] @ np.linalg.solve(schur[:p, :p], schur[:p, p:])
+    point = surface.expanded(near.theta, latent, near.eta, near.integrals)
+    schur, carry = point.information.schur, point.information.carry
+    score = point.gradient[: len(schur)] - point.gradient[len(schur) :] @ carry
+    regression = np.linalg.solve(schur[:p, :p], schur[:p, p:])
+    return score[p:] - score[:p] @ regression, schur[p:, p:] - schur[p:, :p] @ regression
 
 
 def _settled(
@@ -212,7 +219,7 @@ def _settled(
         if peak is not None and finer is surface:
             return surface, peak
         surface, peak = finer, climb(finer, point, se)
-        if len(peak.path) == 1:
+        if (np.abs(theta_of(peak.path[-1, :-1])) <= 1.15 * np.abs(theta_of(point))).all():
             return surface, peak
         point, se = peak.path[-1, :-1], np.sqrt(peak.covariance.diagonal()).clip(max=0.5)
 
@@ -222,7 +229,7 @@ def _refined(surface: Surface, theta: Array, error: float) -> Surface:
         return surface
     mode = surface.at(theta, 0.3)
     for nodes in _RULES[_RULES.index(surface.nodes) + 1 :]:
-        finer = replace(surface, nodes=nodes)
+        finer = surface.changed(nodes=nodes)
         if mode is None:
             surface, mode = finer, finer.at(theta, 0.3)
             continue

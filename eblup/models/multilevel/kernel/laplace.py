@@ -7,18 +7,22 @@ leaves a p × p system for β.
 """
 
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from eblup.kernels.batching import Array
+from eblup.kernels.settings import kernel_settings
 from eblup.models.multilevel.kernel.factor import Factor
+from eblup.models.multilevel.kernel.history import History
 from eblup.models.multilevel.kernel.problem import Problem
 from eblup.models.multilevel.kernel.quadrature import Integrals, Integrator
 
 _MOST_STEPS = 60
+_ROWS_KEPT = 2**20
 _LONGEST_STEP = 5.0  # in η
 
 
@@ -77,39 +81,40 @@ class Surface:
     restricted: bool
     nodes: int
     tilt: Array | float = 0.0
-    _solved: list[tuple[Array, Array, Array]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         problem = self.problem
-        self.integrate = Integrator(problem.family, problem.rows, problem.group_counts, self.nodes)
         self.x = np.ascontiguousarray(problem.x.T)
         self.row_weight = np.repeat(problem.nesting.group_weight, problem.group_counts)
-        self._drift: Array | float = 0.0
-        self._last: tuple[Mode | None, Array | float] = None, self.tilt
+        self._latents = len(self.x) + len(problem.nesting.outer)
+        size = len(problem.x) + 40 * len(problem.nesting.outer)
+        self.history = History[Mode](int(np.clip(_ROWS_KEPT // size, 1, 40)))
+
+    @cached_property
+    def integrate(self) -> Integrator:
+        """Over the innermost effect."""
+        problem = self.problem
+        return Integrator(problem.family, problem.rows, problem.group_counts, self.nodes)
 
     def at(self, theta: Array, tolerance: float) -> Mode | None:
         """Fisher scoring, to within `tolerance` standard deviations of the mode; or None."""
-        last, tilt = self._last
-        unchanged = last and tilt is self.tilt and np.array_equal(last.point.theta, theta)
-        if last and unchanged and last.distance <= tolerance:
-            return last
-        near, latent, inner = self._nearest(theta)
-        change = theta - near
-        start = latent + (np.dot(self._drift, change) if np.ndim(self._drift) else 0)
-        mode = self._climb(theta, start, inner, tolerance)
-        if mode is None and self._solved:
-            mode = self._climb(theta, *self._origin(), tolerance)
-        elif mode is not None and change.any():  # Broyden's update of the mode's slope in θ
-            self._drift = self._drift + np.outer(mode.latent - start, change / (change @ change))
+        mode = self.history.known(theta)
+        if mode is not None and mode.distance <= tolerance:
+            return mode
+        guess = self.history.guess(theta)
+        mode = None if guess is None else self._climb(theta, guess, tolerance)
+        if mode is None:
+            rest = np.zeros(self._latents - len(self.x) + len(self.problem.group_counts))
+            mode = self._climb(theta, np.append(self.problem.centre, rest), tolerance)
         if mode is not None:
-            self._solved.append((theta, mode.latent, mode.point.integrals.mode))
-        self._last = mode, self.tilt
+            self.history.add(theta, np.append(mode.latent, mode.point.integrals.mode), mode)
         return mode
 
-    def forked(self) -> "Surface":
-        """A copy whose further searches leave this one's starting points as they are."""
-        other = copy(self)
-        other._solved = self._solved.copy()
+    def changed(self, nodes: int | None = None, tilt: Array | None = None) -> "Surface":
+        """A copy, perhaps with another rule or tilt, whose searches start where this one's would."""
+        other = copy(self) if nodes is None else replace(self, nodes=nodes)
+        other.tilt = self.tilt if tilt is None else tilt
+        other.history = self.history.copy(whole=nodes is None and tilt is None)
         return other
 
     def point(self, theta: Array, latent: Array, start: Array) -> Point:
@@ -118,6 +123,12 @@ class Surface:
         beta, z, sigma = latent[: len(x)], latent[len(x) :], theta[nesting.outer]
         eta = np.einsum("p,pn->n", beta, x) + np.repeat(nesting.z @ (sigma * z), problem.counts)
         found = self.integrate(eta, theta[nesting.inner], theta[-1], start)
+        return self.expanded(theta, latent, eta, found)
+
+    def expanded(self, theta: Array, latent: Array, eta: Array, found: Integrals) -> Point:
+        """The same, from the groups' integrals at that η."""
+        problem, nesting, x = self.problem, self.problem.nesting, self.x
+        beta, z, sigma = latent[: len(x)], latent[len(x) :], theta[nesting.outer]
         score, weight = found.score * self.row_weight, found.weight * self.row_weight
         shared, weighted = found.shared * np.sqrt(self.row_weight), x * weight
 
@@ -166,10 +177,10 @@ class Surface:
         own = np.maximum(own, 0) if pattern.is_diagonal else own
         return pattern.factor(prior.data + own * sigma[pattern.rows] * sigma[pattern.columns])
 
-    def _climb(self, theta: Array, start: Array, inner: Array, tolerance: float) -> Mode | None:
+    def _climb(self, theta: Array, start: Array, tolerance: float) -> Mode | None:
         try:
-            with np.errstate(all="ignore"):
-                here = self.point(theta, start, inner)
+            with np.errstate(all="ignore"), kernel_settings():
+                here = self.point(theta, start[: self._latents], start[self._latents :])
                 for _ in range(_MOST_STEPS):
                     step = here.information.solve(here.gradient)
                     gain = float(step @ here.gradient)
@@ -202,17 +213,6 @@ class Surface:
             logdet += np.linalg.slogdet(information.schur)[1]
         value = point.height + (gain - logdet) / 2 - np.sum(self.tilt * latent[: len(self.x)])
         return Mode(latent, float(value), point, abs(gain) ** 0.5) if np.isfinite(value) else None
-
-    def _nearest(self, theta: Array) -> tuple[Array, Array, Array]:
-        if not self._solved:
-            return theta, *self._origin()
-        distances = ((np.array([solved[0] for solved in self._solved]) - theta) ** 2).sum(axis=1)
-        return self._solved[len(distances) - 1 - int(distances[::-1].argmin())]
-
-    def _origin(self) -> tuple[Array, Array]:
-        problem = self.problem
-        latent = np.append(problem.centre, np.zeros(len(problem.nesting.outer)))
-        return latent, np.zeros(len(problem.group_counts))
 
 
 def _positive(matrix: Array) -> Array:

@@ -69,6 +69,32 @@ class Conditional:
             return factor.entries(own, own)
         return factor.forms(sparse.eye_array(factor.size, format="csr")[own])
 
+    def about_variances(self) -> tuple[Array, Array]:
+        """The score and the average information of the effects' log variances, given β.
+
+        With Σ the covariance of all the z, they are `(z_k'Qz_k + tr QΣ_kk − levels)/2` and
+        `(z_k'Qz_k 1[k = l] − (Qz)_k'Σ_kl(Qz)_l)/2` (Gilmour, Thompson and Cullis 1995).
+        """
+        nesting, found, factor = self.nesting, self.mode.point.integrals, self.information.factor
+        z, (prior, _), pattern = (
+            self.mode.latent[self.p :],
+            nesting.prior(self.theta),
+            nesting.pattern,
+        )
+        inner, own = nesting.inner, self.levels(nesting.inner)
+        members = nesting.outer[:, None] == np.arange(len(nesting.levels))
+        held = members * (prior @ z)[:, None]
+        squares = z @ held
+        traces = (prior.data * factor.entries(pattern.rows, pattern.columns)) @ members[
+            pattern.rows
+        ]
+        squares[inner] = own @ own
+        traces[inner] = found.variance.sum() + found.slope**2 @ self._group_variances
+        held[:, inner] = (found.slope * own) @ self.group_design[1]
+        information = np.diag(squares) - held.T @ factor.solve(held)
+        information[inner, inner] -= found.variance @ own**2
+        return (squares + traces - nesting.levels) / 2, information / 2
+
     def left_out(self) -> tuple[Array, Array, Array]:
         """Where each row is a cell: `V⁻¹(y − Xβ)`, the diagonal of V⁻¹, and `V⁻¹X`.
 

@@ -17,6 +17,7 @@ Function = Callable[[Array], float]
 
 _MOST_STEPS = 60
 _MOST_NODES = 1500
+_MOST_SURPRISE = 1.0  # in the log density
 
 
 class Peak(NamedTuple):
@@ -69,7 +70,7 @@ def lattice(function: Function, peak: Peak) -> tuple[Array, Array]:
     at a spacing of 1.5 standard deviations it has a normal's variance right to half a percent.
     """
     k = len(peak.point)
-    spacing, depth = (1.0, 1.4, 1.6, 1.9)[min(k, 4) - 1], 4.5 if k < 4 else 3.5
+    spacing, depth = (1.0, 1.3, 1.6, 1.9)[min(k, 4) - 1], 4.5 if k < 4 else 3.5
     values, vectors = np.linalg.eigh(peak.covariance)
     axes = spacing * vectors * np.sqrt(np.minimum(values, 0.25))
     found: dict[tuple[int, ...], float] = {}
@@ -89,18 +90,26 @@ def lattice(function: Function, peak: Peak) -> tuple[Array, Array]:
     return peak.point + np.array(list(found)) @ axes.T, weights / weights.sum()
 
 
-def star(function: Function, peak: Peak) -> tuple[Array, Array]:
-    """Nodes and weights for a nearly normal density: its peak, and two points on each axis.
+def star(function: Function, peak: Peak, oblique: bool) -> tuple[Array, Array] | None:
+    """Nodes and weights for a nearly normal density, or None if it turns out to be none.
 
-    The rule has a normal's moments up to the third, and each weight is corrected by the density.
+    They are the peak and points on a sphere about it: two on each axis, or `oblique` ones along
+    the edges of a simplex, which also show a curved ridge. The rule has a normal's moments up to
+    the third, and each weight is corrected by the density.
     """
     k = len(peak.point)
-    square, (values, vectors) = max(3, k + 1), np.linalg.eigh(peak.covariance)
-    arms = (vectors * np.sqrt(square * values)).T
+    square, arms = max(3, k + 1), np.eye(k)
+    if oblique:
+        corners = np.linalg.qr(np.ones((k + 1, 1)), mode="complete")[0][:, 1:]
+        square, arms = k + 2, np.array([a - b for a, b in combinations(corners, 2)]) / np.sqrt(2)
+    values, vectors = np.linalg.eigh(peak.covariance)
+    arms = arms @ (vectors * np.sqrt(square * values)).T
     nodes = peak.point + np.vstack([np.zeros(k), arms, -arms])
     heights = np.array([function(node) for node in nodes])
-    rule = np.append(1 - k / square, np.full(2 * k, np.exp(square / 2) / (2 * square)))
-    weights = rule * np.exp(heights - heights.max())
+    surprise = heights[1:] - heights[0] + square / 2
+    if not (surprise < _MOST_SURPRISE).all() or surprise.mean() < -_MOST_SURPRISE / 2:
+        return None
+    weights = np.append(square / k - 1, np.exp(surprise) / len(surprise))
     return nodes, weights / weights.sum()
 
 
@@ -109,8 +118,6 @@ def thinned(nodes: Array, weights: Array) -> Array:
 
     Nonnegative least squares finds them, with no more nodes than there are moments.
     """
-    from scipy.optimize import nnls
-
     gaps = nodes - weights @ nodes
     z = (gaps / np.sqrt(weights @ gaps**2 + 1e-24)).T
     pairs = (a * b for a, b in combinations_with_replacement(z, 2))
@@ -118,6 +125,8 @@ def thinned(nodes: Array, weights: Array) -> Array:
     moments = np.array([np.ones(len(nodes)), *z, *pairs, *z**3, *z**4]) * weights
     if len(nodes) <= 2 * len(moments):
         return weights
+    from scipy.optimize import nnls
+
     return weights * nnls(moments, moments.sum(axis=1), maxiter=50 * len(nodes))[0]
 
 
