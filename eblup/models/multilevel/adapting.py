@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from design_based.inputs.table import Array
 
@@ -81,5 +80,5 @@ def called_for(score: Array, information: Array) -> float | None:
     values, variances = np.maximum(values, 0), _SCALES[:, None] ** 2
     gains = (score @ vectors) ** 2 / (values + 1 / variances) - np.log1p(values * variances)
     evidence = gains.sum(axis=1) / 2
-    strong = logsumexp(evidence) - np.log(len(_SCALES)) > np.log(BAYES_FACTOR)
+    strong = np.logaddexp.reduce(evidence) - np.log(len(_SCALES)) > np.log(BAYES_FACTOR)
     return float(_SCALES[evidence.argmax()]) if strong else None

@@ -58,14 +58,13 @@ class Solution(NamedTuple):
         theta, covariance = mode.point.theta, np.linalg.inv(mode.point.information.schur)
         if self.surface.problem.family.link.linear:
             return covariance
-        point = self.peak.point
+        point, nudges = self.peak.point, np.diag(self.start().se / 10)
         slopes = np.zeros((p, len(point)))
         for j, place in enumerate(np.flatnonzero(self.coordinates.free)):
             if theta[place]:
-                nudged = self.coordinates.theta(point + 1e-3 * (np.arange(len(point)) == j))
-                change = nudged - self.coordinates.theta(point)
-                moved = self.surface.at(theta + change, 1.0) or mode
-                slopes[:, j] = (moved.latent - mode.latent)[:p] / 1e-3
+                change = self.coordinates.theta(point + nudges[j]) - self.coordinates.theta(point)
+                moved = self.surface.at(theta + change, self.precision) or mode
+                slopes[:, j] = (moved.latent - mode.latent)[:p] / nudges[j, j]
         return covariance + slopes @ self.peak.covariance @ slopes.T
 
 

@@ -98,14 +98,14 @@ class _Block:
     def integrate(self, eta: Array, sigma: float, d: float, start: Array) -> Integrals:
         eta = np.concatenate([eta, np.zeros(self.spare)])
 
-        def derivatives(z: Array, first: int) -> list[Array]:
+        def derivatives(z: Array, first: int) -> Array:
             at = np.repeat(sigma * z, self._counts, axis=-1)
             at += eta
             found = _derivatives(self.family, first)(at, *self._rows, np.float64(d))
-            return [np.asarray(values)[..., : self.width] for values in found]
+            return np.asarray(found)[..., : self.width]
 
         def slope_and_precision(z: Array) -> tuple[Array, Array]:
-            s, w = map(self._total, derivatives(z, 1))
+            s, w = self._total(derivatives(z, 1))
             return sigma * s - z, 1 + sigma**2 * np.maximum(w, 0)
 
         if self.family.link.linear:
@@ -164,7 +164,7 @@ def _derivatives(family: Family, first: int) -> Callable[..., Any]:
             return jax.jvp(lambda t: weight * family.log_density(y, t, size, d), (at,), (ones,))
 
         (value, s), (_, bend) = jax.jvp(with_slope, (eta,), (ones,))
-        return (value, s, -bend)[first:]
+        return jnp.stack([value, s, -bend][first:])
 
     return Compiled(derivatives, optimise_from=0)
 
