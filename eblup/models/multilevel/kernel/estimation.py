@@ -119,7 +119,7 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
         density = partial(_log_density, surface, coordinates, precision / 2)
         return search.maximise(density, point, se, 1.0, 1.2)
 
-    surface = Surface(problem, True, _RULES[0])
+    surface = Surface(problem, True, _RULES[0], last_step=0.4)
     start, se = _approach(surface, coordinates, _START_SE / 2)
     surface, peak = _settled(surface, climb, start, se, coordinates.theta, 0.2)
     reached = peak.path[-1, :-1]
@@ -175,7 +175,7 @@ def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> tupl
         step, before = covariance @ score, theta
         theta = theta.copy()
         theta[:effects] = np.clip(theta[:effects] * np.sqrt(np.clip(1 + step, 0.25, 4)), 0.1, 5)
-        if (step @ score < 1 and mode.distance < 5) or (theta == before).all():
+        if (step @ score < 3 and mode.distance < 5) or (theta == before).all():
             break
     relative = np.sqrt(np.abs(covariance.diagonal())) / 2
     relative = np.append(relative, len(surface.problem.group_counts) ** -0.5)[: len(theta)]

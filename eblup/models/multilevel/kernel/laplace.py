@@ -74,13 +74,15 @@ class Mode(NamedTuple):
 class Surface:
     """The log marginal likelihood as a function of θ. If `restricted`, β is integrated out too.
 
-    `tilt'β` is added to the log posterior while its mode is sought.
+    `tilt'β` is added to the log posterior while its mode is sought. `nodes` and `last_step` are
+    those of the `Integrator`.
     """
 
     problem: Problem
     restricted: bool
     nodes: int
     tilt: Array | float = 0.0
+    last_step: float = 0.05
 
     def __post_init__(self) -> None:
         problem = self.problem
@@ -94,7 +96,9 @@ class Surface:
     def integrate(self) -> Integrator:
         """Over the innermost effect."""
         problem = self.problem
-        return Integrator(problem.family, problem.rows, problem.group_counts, self.nodes)
+        return Integrator(
+            problem.family, problem.rows, problem.group_counts, self.nodes, self.last_step
+        )
 
     def at(self, theta: Array, tolerance: float) -> Mode | None:
         """Fisher scoring, to within `tolerance` standard deviations of the mode; or None."""

@@ -2,8 +2,8 @@
 
 A normal at the mode would overstate every rare rate. The mean lies at
 `mode + Σ ∇(−log|H|/2)`, with H the information and Σ its inverse, and an effect's third cumulant is
-`Σ_g ℓ_g‴ cov(z, η_g)³` (Rue, Martino and Chopin 2009). The third derivatives come from one more
-evaluation with every η moved a little. The innermost effect has its exact moments from quadrature.
+`Σ_g ℓ_g‴ cov(z, η_g)³` (Rue, Martino and Chopin 2009). The third derivatives, and the exact
+moments of the innermost effect, come from the quadrature.
 """
 
 from functools import cached_property
@@ -15,7 +15,6 @@ from scipy.special import ndtri
 from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel.laplace import Mode, Surface
 
-_NUDGE = 1e-3
 # The expansions hold for moderate variances and skewness, so they are held within these.
 _WIDEST, _MOST_SKEW = 8.0, 1.2
 
@@ -207,15 +206,8 @@ class Conditional:
     @cached_property
     def _third_derivatives(self) -> tuple[Array, Array]:
         """Of a row's own log density; and of its group's, twice along all η, once in its own."""
-        problem, point, found = self.problem, self.mode.point, self.mode.point.integrals
-        if problem.family.link.linear:
-            return 0 * point.eta, 0 * point.eta
-        sigma, d, both = self.theta[self.nesting.inner], self.theta[-1], []
-        for at in (found, self.surface.integrate(point.eta + _NUDGE, sigma, d, found.mode)):
-            total = np.repeat(problem.by_group(problem.by_cell(at.shared)), problem.group_counts)
-            both.append(np.array([at.weight, at.weight - at.shared * total]))
-        own, of_group = (both[0] - both[1]) * (self.surface.row_weight / _NUDGE)
-        return own, of_group
+        found, weight = self.mode.point.integrals, self.surface.row_weight
+        return found.bend * weight, found.group_bend * weight
 
     @cached_property
     def _spreads(self) -> tuple[Array, Array]:

@@ -23,8 +23,8 @@ from eblup.models.multilevel.kernel.links import hermite
 
 _BLOCK = 48 * 1024  # rows times nodes
 _MOST_STEPS = 60
-# Newton's method squares the error, so a step of this many standard deviations is the last.
-_LAST_STEP = 5e-2
+# The bends are divided by σ², so it is never quite 0.
+_LEAST_SIGMA = 1e-5
 
 
 class Rows(NamedTuple):
@@ -38,12 +38,15 @@ class Rows(NamedTuple):
 class Integrals(NamedTuple):
     """For each row `E s`, `E W` and c. For each group log L, and the posterior of z.
 
-    `slope` is the derivative of z's mean when all the group's η move together.
+    When all of a group's η move together, `bend` is the derivative of a row's `−E W`, `group_bend`
+    the second derivative of its `E s`, and `slope` the derivative of z's mean.
     """
 
     score: Array
     weight: Array
     shared: Array
+    bend: Array
+    group_bend: Array
     log_likelihood: Array
     mode: Array
     mean: Array
@@ -55,11 +58,15 @@ class Integrals(NamedTuple):
 class Integrator:
     """The integrals of groups that have these `counts` of rows, by a rule of so many `nodes`.
 
+    Newton's method seeks the rule's centre until a step is within `last_step` standard deviations.
     JAX differentiates the density. The sums over groups are NumPy's, and go in blocks that fit the
     processor's cache, which together takes a quarter of the time of one JAX function.
     """
 
-    def __init__(self, family: Family, rows: Rows, counts: Array, nodes: int) -> None:
+    def __init__(
+        self, family: Family, rows: Rows, counts: Array, nodes: int, last_step: float
+    ) -> None:
+        self._last_step = last_step
         self._blocks: list[tuple[slice, slice, _Block]] = []
         ends, first = counts.cumsum(), 0
         room = max(_BLOCK // max(nodes, 4) // 1024, 1) * 1024
@@ -77,7 +84,7 @@ class Integrator:
         def integrate(item: tuple[slice, slice, _Block]) -> Integrals:
             rows, groups, block = item
             with np.errstate(all="ignore"):
-                return block.integrate(eta[rows], sigma, d, start[groups])
+                return block.integrate(eta[rows], sigma, d, start[groups], self._last_step)
 
         if len(self._blocks) == 1:
             return integrate(self._blocks[0])
@@ -93,15 +100,19 @@ class _Block:
         self.spare = _bucket(self.width) - self.width
         self._counts = np.append(counts[:-1], counts[-1] + self.spare)
         with kernel_settings():
-            self._rows = [jnp.asarray(np.pad(v, (0, self.spare), mode="edge")) for v in rows]
+            self._rows = jax.device_put(
+                np.take(rows, np.arange(self.width + self.spare), 1, mode="clip")
+            )
 
-    def integrate(self, eta: Array, sigma: float, d: float, start: Array) -> Integrals:
+    def integrate(
+        self, eta: Array, sigma: float, d: float, start: Array, last_step: float
+    ) -> Integrals:
         eta = np.concatenate([eta, np.zeros(self.spare)])
 
         def derivatives(z: Array, first: int) -> Array:
-            at = np.repeat(sigma * z, self._counts, axis=-1)
+            at = (sigma * z).repeat(self._counts, axis=-1)
             at += eta
-            found = _derivatives(self.family, first)(at, *self._rows, np.float64(d))
+            found = _derivatives(self.family, first)(at, self._rows, np.float64(d))
             return np.asarray(found)[..., : self.width]
 
         def slope_and_precision(z: Array) -> tuple[Array, Array]:
@@ -110,7 +121,8 @@ class _Block:
 
         if self.family.link.linear:
             return self._normal(sigma, *derivatives(0 * start, 0))
-        mode, precision = _mode(slope_and_precision, start, 2 / (sigma + 1e-300))
+        sigma = max(sigma, _LEAST_SIGMA)
+        mode, precision = _mode(slope_and_precision, start, 2 / sigma, last_step)
         scale, (nodes, weights) = precision**-0.5, hermite(self.nodes)
         z = mode + scale * nodes[:, None]
         value, s, w = derivatives(z, 0)
@@ -124,18 +136,25 @@ class _Block:
 
         together, centre = self._total(s), mean(z)
         together, gap = together - mean(together), z - centre
-        variance, by_row = mean(gap**2), np.repeat(chance, self.counts, axis=1)
-        shared = mean(s, np.repeat(chance * together, self.counts, axis=1))
-        s, w, spread = mean(s, by_row), mean(w, by_row), mean(together**2)
+        variance, spread = mean(gap**2), mean(together**2)
+        # Adding to every η tilts z's density by `exp(z/σ)`, so derivatives are covariances with z.
+        against = together, (gap**2 - variance) / sigma**2, -gap / sigma
+        shared, group_bend, bend = (
+            mean(values, self._each(chance * by))
+            for values, by in zip((s, s, w), against, strict=True)
+        )
+        by_row = self._each(chance)
+        s, w = mean(s, by_row), mean(w, by_row)
         # By parts, `E S = E z/σ` and `Σ E W − var S = (1 − var z)/σ²`. A large group's left sides
         # are small differences, so it takes the right sides in proportion to its information.
         score, weight = self._total(s), np.maximum(self._total(w), 0)
         kept = 1 / (1 + sigma**2 * weight)
-        s += w * np.repeat(sigma * kept * (centre - sigma * score), self.counts)
+        s += w * self._each(sigma * kept * (centre - sigma * score))
         wanted = np.maximum(weight * (1 - kept) + kept * (spread - weight * (1 - variance)), 0)
-        shared *= np.repeat(np.sqrt(wanted) / np.where(spread > 0, spread, np.inf), self.counts)
+        shared *= self._each(np.sqrt(wanted) / np.where(spread > 0, spread, np.inf))
         height, third = top + np.log(mass.sum(axis=0) * scale), mean(gap**2 * gap)
-        return Integrals(s, w, shared, height, mode, centre, variance, third, mean(gap * together))
+        of_groups = height, mode, centre, variance, third, mean(gap * together)
+        return Integrals(s, w, shared, bend, group_bend, *of_groups)
 
     def _normal(self, sigma: float, value: Array, s: Array, w: Array) -> Integrals:
         """The log density is quadratic, so its derivatives at z = 0 give the integrals exactly."""
@@ -143,9 +162,13 @@ class _Block:
         variance = 1 / (1 + sigma**2 * weight)
         mean, sd = sigma * score * variance, np.sqrt(variance)
         height = self._total(value) + sigma * score * mean / 2 + np.log(sd)
-        moved, spread = (w * np.repeat(sigma * v, self.counts) for v in (mean, sd))
-        slope = -sigma * weight * variance
-        return Integrals(s - moved, w, spread, height, mean, mean, variance, 0 * mean, slope)
+        moved, spread = (w * self._each(sigma * v) for v in (mean, sd))
+        of_groups = height, mean, mean, variance, 0 * mean, -sigma * weight * variance
+        return Integrals(s - moved, w, spread, *np.zeros((2, len(w))), *of_groups)
+
+    def _each(self, values: Array) -> Array:
+        """A group's value for each of its rows."""
+        return values if len(self.counts) == self.width else values.repeat(self.counts, axis=-1)
 
     def _total(self, values: Array) -> Array:
         if len(self.counts) == self.width:
@@ -157,8 +180,8 @@ class _Block:
 def _derivatives(family: Family, first: int) -> Callable[..., Any]:
     """A row's log density, s and W, from the `first` of those on."""
 
-    def derivatives(eta: Any, y: Any, size: Any, weight: Any, d: Any) -> Any:
-        ones = jnp.ones_like(eta)
+    def derivatives(eta: Any, rows: Any, d: Any) -> Any:
+        (y, size, weight), ones = rows, jnp.ones_like(eta)
 
         def with_slope(at: Any) -> Any:
             return jax.jvp(lambda t: weight * family.log_density(y, t, size, d), (at,), (ones,))
@@ -170,16 +193,16 @@ def _derivatives(family: Family, first: int) -> Callable[..., Any]:
 
 
 def _mode(
-    function: Callable[[Array], tuple[Array, Array]], z: Array, longest: float
+    function: Callable[[Array], tuple[Array, Array]], z: Array, longest: float, last_step: float
 ) -> tuple[Array, Array]:
     """Newton's method in every group. A step that leaves the root's bracket is a bisection."""
     low, high = np.full_like(z, -np.inf), np.full_like(z, np.inf)
     for _ in range(_MOST_STEPS):
         slope, precision = function(z)
         low, high = np.where(slope > 0, z, low), np.where(slope > 0, high, z)
-        new = z + np.clip(slope / precision, -longest, longest)
+        new = z + (slope / precision).clip(-longest, longest)
         z, before = np.where((new >= low) & (new <= high), new, (low + high) / 2), z
-        if not (np.abs(z - before) * np.sqrt(precision)).max() > _LAST_STEP:
+        if not (np.abs(z - before) * np.sqrt(precision)).max() > last_step:
             break
     return z, precision
 

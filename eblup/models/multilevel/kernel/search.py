@@ -6,6 +6,7 @@ derivatives are finite differences, on steps that are measured in standard error
 
 import heapq
 from collections.abc import Callable
+from functools import cache
 from itertools import combinations, combinations_with_replacement
 from typing import NamedTuple
 
@@ -17,6 +18,9 @@ Function = Callable[[Array], float]
 
 _MOST_STEPS = 60
 _MOST_NODES = 1500
+# By the number of parameters: the step in standard deviations, the longest step, and how far below
+# its top the log density is followed.
+_LATTICES = (1.0, 0.15, 4.5), (1.3, 0.2, 4.5), (1.6, 0.25, 4.5), (1.9, 0.4, 3.5)
 _MOST_SURPRISE = 1.0  # in the log density
 
 
@@ -67,19 +71,23 @@ def lattice(function: Function, peak: Peak) -> tuple[Array, Array]:
 
     The lattice follows the curvature at the peak, and spreads from it for as long as the density
     matters, so it also covers a skewed or curved ridge. The trapezoid rule needs only a coarse one:
-    at a spacing of 1.5 standard deviations it has a normal's variance right to half a percent.
+    at a spacing of 1.5 standard deviations it has a normal's variance right to half a percent. But
+    a density that is flat at its peak may end in a cliff, so its steeper side sets the step.
     """
     k = len(peak.point)
-    spacing, depth = (1.0, 1.3, 1.6, 1.9)[min(k, 4) - 1], 4.5 if k < 4 else 3.5
+    spacing, longest, depth = _LATTICES[min(k, len(_LATTICES)) - 1]
     values, vectors = np.linalg.eigh(peak.covariance)
-    axes = spacing * vectors * np.sqrt(np.minimum(values, 0.25))
+    axes = vectors * np.minimum(spacing * np.sqrt(values), longest)
+    height = cache(lambda *gap: function(peak.point + gap))
+    for axis in axes.T:
+        _shorten(axis, height, spacing)
     found: dict[tuple[int, ...], float] = {}
     waiting, top = [(0.0, (0,) * k)], -np.inf
     while waiting and len(found) < _MOST_NODES:
         place = heapq.heappop(waiting)[1]
         if place in found:
             continue
-        found[place] = value = function(peak.point + axes @ place)
+        found[place] = value = height(*(axes @ place))
         top = max(top, value)
         for move in np.vstack([np.eye(k, dtype=int), -np.eye(k, dtype=int)]):
             # A concave log density falls at least as fast as it did over the step before.
@@ -128,6 +136,18 @@ def thinned(nodes: Array, weights: Array) -> Array:
     from scipy.optimize import nnls
 
     return weights * nnls(moments, moments.sum(axis=1), maxiter=50 * len(nodes))[0]
+
+
+def _shorten(axis: Array, height: Callable[..., float], spacing: float) -> None:
+    """Until the density falls over two steps each way at most twice as fast as a normal one."""
+    steps = np.array([-2, -1, 1, 2])
+    for _ in range(3):
+        heights = np.array([height(*(count * axis)) for count in steps])
+        falls = (max(height(*(0 * axis)), *heights) - heights) / (spacing * steps) ** 2
+        # Two steps may well leave the parameters' range.
+        if (steepest := falls[np.isfinite(falls) | (np.abs(steps) == 1)].max()) <= 1:
+            return
+        axis *= max(0.9 / np.sqrt(steepest), 0.5)
 
 
 def _differences(function: Function, point: Array, value: float, h: Array) -> tuple[Array, Array]:
