@@ -120,10 +120,10 @@ class FittedPosterior(FittedMultilevel):
     @cached_property
     def _integrated(self) -> _Integrated | None:
         solution, target, nodes = self.solution, self.target, np.flatnonzero(self._weights)
-        if target.projection is None:
+        if not target.projects(self.centre):
             return None
         projected, betas, covariances, likeliest = [], [], [], solution.weights.argmax()
-        for node in nodes:
+        for node in nodes.tolist():
             fit = self.centre
             if node != likeliest:
                 fit = Conditional(solution.surface, solution.mode(node), beta_known=False)
@@ -169,7 +169,8 @@ class FittedPosterior(FittedMultilevel):
         totals, betas = zip(*in_threads(draw, ((n, solution.mode(n)) for n in nodes)), strict=True)
         mean = self._means(np.sum(totals, axis=0)[:, None] / count)[:, 0]
         # θ's own draws come from all the nodes. Both sets are in the order of σ_u.
-        theta = np.repeat(solution.thetas.T, _shares(solution.weights, count), axis=1)
+        random = np.random.default_rng([self.seed, 3])
+        theta = solution.drawn(_shares(solution.weights, count), random)
         return _Drawn(mean, values, np.hstack(betas), theta)
 
 

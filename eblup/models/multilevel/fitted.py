@@ -15,6 +15,7 @@ from eblup.models.core.explained import Explained
 from eblup.models.core.fitted import Draws, Fitted, Parameters, Simulation
 from eblup.models.multilevel import residuals
 from eblup.models.multilevel.data import Data
+from eblup.models.multilevel.kernel.coordinates import LARGEST_SD
 from eblup.models.multilevel.kernel.estimation import Solution, Start, maximum_likelihood
 from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.kernel.prediction import POOLED, Predictor
@@ -129,15 +130,21 @@ class FittedLikelihood(FittedMultilevel):
             f"{' and '.join(zeros)} was estimated at 0, so the MSEs may be too small. "
             "method='bayes' averages over the plausible values."
         )
+        notes = found.notes + [note] * bool(zeros)
+        if not data.family.link.linear and centre.theta.max() > LARGEST_SD:
+            notes.append(
+                "The areas or clusters all but fix the outcome, so only a penalty keeps their "
+                "variance finite, and the estimates are doubtful. Use method='bayes'."
+            )
         path = solution.peak.path
-        thetas = np.array([solution.coordinates.theta(row[:-1]) for row in path])
+        thetas = solution.coordinates.theta(path[:, :-1])
         return replace(
             found,
             llf=float(llf),
             full_llf=float(full),
             observations=len(data.y),
             path=np.column_stack([*data.variances(thetas.T).values(), path[:, -1]]),
-            notes=found.notes + [note] * bool(zeros),
+            notes=notes,
         )
 
     def analytic_error(self) -> Error:

@@ -228,7 +228,7 @@ class Multilevel(MultilevelModel):
             if wider := _adapted(data, remainder, solution):
                 data, solution = wider, self._solve(wider)
         fitted = self._fitted(data, remainder, solution)
-        if self.weighting == "none" and self.exposure is None:
+        if self.weighting == "none":
             check_ignored_weights(
                 sample,
                 remainder.outcome,

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -64,10 +65,16 @@ class Target:
         )
         columns = np.where(bins.columns == POOLED, POOLED, np.column_stack(list(rows)))
         self.predictor = Predictor(data.family, bins._replace(columns=columns), len(predicted.size))
+        self._nesting = conditional.nesting
+
+    @cached_property
+    def projection(self) -> Projection:
         levels = np.concatenate([*self.ids, [POOLED]])[self.predictor.bins.columns]
-        projection = Projection(self.predictor, levels, conditional.nesting)
-        exact = projection.applies and conditional.information.factor.exact
-        self.projection = projection if exact else None
+        return Projection(self.predictor, levels, self._nesting)
+
+    def projects(self, conditional: Conditional) -> bool:
+        """Whether quadrature can take the place of draws."""
+        return conditional.information.factor.exact and self.projection.applies
 
     def draw(
         self, conditional: Conditional, random: np.random.Generator, count: int
@@ -92,7 +99,15 @@ class Target:
         return self.predictor.drawn(random, expected) if self.counted else expected.first
 
     def mean(self, conditional: Conditional, random: np.random.Generator, count: int) -> Array:
-        """The expected totals. For a linear link one mirrored pair of draws is exact."""
-        count = 2 if self.predictor.family.link.linear else count
+        """The expected totals: by quadrature, or else from so many draws.
+
+        For a linear link one mirrored pair of draws is exact.
+        """
+        if self.predictor.family.link.linear:
+            count = 2
+        elif self.projects(conditional):
+            found = self.projection.at(conditional)
+            if np.isfinite(found.totals.first).all():
+                return found.totals.first @ found.weights
         parts = self.expected(conditional.theta, *self.draw(conditional, random, count))
         return np.sum([part.first.sum(axis=1) for part in parts], axis=0) / count

@@ -41,9 +41,9 @@ def of_units(data: Data, fit: Conditional, random: np.random.Generator) -> dict[
 
 
 def unit_residuals(data: Data, fit: Conditional) -> Array:
-    """Each row's rate less its fitted one, which has every effect but the PSU's."""
+    """Each row's outcome less its fitted one, which has every effect but the PSU's."""
     loading = 1 if data.loading is None else data.loading
-    return (data.y / data.units - _fitted_rates(data, fit)[0]) * loading
+    return (data.y - data.units * _fitted_rates(data, fit)[0]) * loading
 
 
 def tail_factor(data: Data, fit: Conditional) -> float:

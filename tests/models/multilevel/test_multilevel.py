@@ -168,6 +168,28 @@ def test_weights_remove_the_bias_of_an_informative_design():
     assert truth.between(table["lower"], table["upper"]).mean() > 0.9
 
 
+def test_informative_weights_are_named_also_with_an_exposure():
+    census, random = clustered(areas=40, sd_v=0)[1], np.random.default_rng(0)
+    chance = np.where(census["passed"] > census["t"] * 0.3, 0.45, 0.1)
+    sample = census.assign(w=1 / chance)[random.random(len(census)) < chance]
+    options = {"exposure": "t", "clusters": False, "adapt": False}
+    with pytest.warns(db.EstimationWarning, match="informative.*weighting='pseudo'"):
+        plain = fit("passed ~ x", "binomial", sample, census, **options).table
+    table = fit("passed ~ x", "binomial", sample, census, weighting="pseudo", **options).table
+    sums = census.groupby("area")[["passed", "t"]].sum()
+    biases = [(t["estimate"] - sums["passed"] / sums["t"]).mean() for t in (plain, table)]
+    assert abs(biases[1]) < biases[0] / 5
+
+
+def test_a_likelihood_without_a_maximum_gives_a_warning_and_its_remedy_works():
+    family, sample, census = hard_problem(192)
+    with pytest.warns(db.EstimationWarning) as caught:
+        result = fit("y ~ x", family, sample, census, method="ml")
+    assert any("only a penalty keeps their variance finite" in str(w.message) for w in caught)
+    assert result.table["estimate"].between(0, 1).all()
+    assert outcome_of(family, sample, census, "bayes") == "sound"
+
+
 def test_a_curve_is_added_when_a_line_would_ruin_the_counts():
     random, census = np.random.default_rng(0), clustered(areas=30, psus=20)[1]
     census["ill"] = random.geometric(0.55, len(census)) - 1

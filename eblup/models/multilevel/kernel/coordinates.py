@@ -5,7 +5,9 @@ import numpy as np
 from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel.problem import Problem
 
-_START = 0.5
+_START, _MOST_RHO = 0.5, 0.9999
+# On a link's scale, a larger standard deviation puts nearly every mean at an end of its range.
+LARGEST_SD = 6.0
 
 
 class Coordinates:
@@ -30,31 +32,40 @@ class Coordinates:
         self._map = [k for k, s in enumerate(structures) if s and s.constraints is not None]
 
     def theta(self, point: Array) -> Array:
-        """θ."""
+        """θ, of one point or of rows of them."""
         own = np.abs(point) if self.prior_mean is None else point**3
         own = np.where(self.is_logged, np.exp(point * self.is_logged), own)
-        theta = np.ones(len(self.free))
-        theta[self.free] = np.where(self.is_rho, 0.9999 * np.tanh(2 * point), own)
+        theta = np.ones((*point.shape[:-1], len(self.free)))
+        theta[..., self.free] = np.where(
+            self.is_rho, _MOST_RHO * np.tanh(2 * point.clip(-8, 8)), own
+        )
         return theta
 
-    def point(self, sd: Array) -> Array:
-        """The point of these free standard deviations, with any correlation at its start."""
-        point = np.where(self.is_logged, np.log(sd), sd if self.prior_mean is None else np.cbrt(sd))
-        return np.where(self.is_rho, 0.25, point)
+    def point(self, theta: Array) -> Array:
+        """The inverse of that."""
+        own = theta[self.free]
+        point = own.copy() if self.prior_mean is None else np.cbrt(own)
+        point[self.is_logged] = np.log(own[self.is_logged])
+        point[self.is_rho] = np.arctanh(own[self.is_rho] / _MOST_RHO) / 2
+        return point
 
     def start(self) -> Array:
         """For a normal outcome, of variance 1, the effects share what is not within cells."""
-        problem, sd = self.problem, np.full(len(self.is_rho), _START)
+        problem, theta = self.problem, np.full(len(self.free), _START)
         if problem.within is not None:
             own = problem.within[-1, -1] / problem.spare if problem.spare > 0 else 0.5
             own = np.clip(own, 1e-12, 0.95)
-            sd = np.sqrt([*[(1 - own) / (len(sd) - 1)] * (len(sd) - 1), own])
-        return self.point(sd)
+            theta = np.sqrt([*[(1 - own) / (len(theta) - 1)] * (len(theta) - 1), own])
+        return self.point(theta)
 
     def log_prior(self, point: Array) -> float:
-        """Exponential on each standard deviation, and uniform on a correlation and on BYM2's φ."""
+        """Exponential on each standard deviation, and uniform on a correlation and on BYM2's φ.
+
+        The likelihood has only a penalty beyond `LARGEST_SD`, since it may rise without end.
+        """
         if self.prior_mean is None:
-            return 0.0
+            beyond = np.maximum(np.abs(point[self.may_vanish]) - LARGEST_SD, 0)
+            return 0.0 if self.problem.family.link.linear else -float((beyond**3).sum())
         roots = point[~self.is_rho]
         if not (roots > 0).all():
             return -np.inf

@@ -47,6 +47,15 @@ class Solution(NamedTuple):
         assert mode is not None
         return mode
 
+    def drawn(self, counts: Array, random: np.random.Generator) -> Array:
+        """θ by columns, so many about each node. The blur keeps the mean and the covariance."""
+        points = np.array([self.coordinates.point(theta) for theta in self.thetas])
+        centre = self.weights @ points
+        gaps = np.repeat(points - centre, counts, axis=0)
+        blur = random.multivariate_normal(0 * centre, gaps.T @ gaps / len(gaps), len(gaps))
+        points = centre + 0.8 * gaps + 0.6 * blur
+        return self.coordinates.theta(np.where(self.coordinates.is_rho, points, np.abs(points))).T
+
     def start(self) -> Start:
         """For a refit."""
         se = np.sqrt(self.peak.covariance.diagonal()).clip(max=0.5)
@@ -140,7 +149,7 @@ def integrated(solution: Solution) -> Solution:
     if peak.converged and widest < _NEARLY_NORMAL:
         found = search.star(density, peak, oblique=widest >= _NORMAL)
     nodes, weights = found or search.lattice(density, peak)
-    thetas = np.array([coordinates.theta(node) for node in nodes[weights > 0]])
+    thetas = coordinates.theta(nodes[weights > 0])
     order = np.argsort(thetas[:, 0], kind="stable")
     return solution._replace(thetas=thetas[order], weights=weights[weights > 0][order])
 

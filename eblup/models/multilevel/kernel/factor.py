@@ -1,4 +1,4 @@
-"""The precision matrix H of the outer effects, factored: as a diagonal, a band or a sparse matrix."""
+"""The precision matrix H of the outer effects, factored as a diagonal, a band or sparsely."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property

@@ -115,7 +115,7 @@ class Surface:
         return mode
 
     def changed(self, nodes: int | None = None, tilt: Array | None = None) -> "Surface":
-        """A copy, perhaps with another rule or tilt, whose searches start where this one's would."""
+        """A copy, perhaps with another rule or tilt, whose searches start as this one's would."""
         other = copy(self) if nodes is None else replace(self, nodes=nodes)
         other.tilt = self.tilt if tilt is None else tilt
         other.history = self.history.copy(whole=nodes is None and tilt is None)

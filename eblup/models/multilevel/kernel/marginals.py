@@ -17,8 +17,8 @@ from eblup.models.multilevel.kernel.posterior import unskewed
 from eblup.models.multilevel.kernel.projection import Projected
 
 # Beyond these the errors pass those of the draws: the share of the variance that a projection may
-# leave out, and the skewness that three cumulants can describe.
-_MOST_LEFT_OUT, _MOST_SKEWNESS = 0.05, 0.8
+# leave out, the coefficient of variation, and the skewness that three cumulants can describe.
+_MOST_LEFT_OUT, _MOST_VARIATION, _MOST_SKEWNESS = 0.05, 2.0, 0.8
 _MOST_STEPS = 12
 
 
@@ -39,9 +39,12 @@ class Marginals:
 
         self.mean = first @ every
         counting = (first - (second + varied / size) / ceiling) @ every * self.counts
-        self.variance = ((first - self.mean[:, None]) ** 2 + varied) @ every + counting
+        between = (first - self.mean[:, None]) ** 2 @ every
+        self.variance = between + varied @ every + counting
         left_out = weights @ [node.left_out for node in nodes]
         self.sound = (left_out <= _MOST_LEFT_OUT * self.variance) & np.isfinite(self.variance)
+        if not self.link.linear:  # such moments come from the furthest nodes, where little holds
+            self.sound &= between <= (_MOST_VARIATION * self.mean) ** 2
 
         # Units of unequal μ are counted as precisely as more units with one μ would be.
         alike = (first - first**2 / size / ceiling) @ every

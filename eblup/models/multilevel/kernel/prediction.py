@@ -70,7 +70,7 @@ class Predictor:
     def totals(
         self, theta: Array, eta: Callable[[slice], Array], count: int, spread: Array | float
     ) -> Totals:
-        """From so many values of `eta` for a span of bins, about which each has a further `spread`."""
+        """From so many values of `eta` for a span of bins, with a further `spread` about them."""
         bins, link, pooled = self.bins, self.family.link, self.pooled(theta)
         variance = (pooled.sum(axis=1) + bins.spread + spread)[:, None]
         # A pool's bins move together, by the part of their variance that its effects cause.

@@ -163,8 +163,9 @@ class _Block:
         mean, sd = sigma * score * variance, np.sqrt(variance)
         height = self._total(value) + sigma * score * mean / 2 + np.log(sd)
         moved, spread = (w * self._each(sigma * v) for v in (mean, sd))
+        flat = np.zeros(len(w))
         of_groups = height, mean, mean, variance, 0 * mean, -sigma * weight * variance
-        return Integrals(s - moved, w, spread, *np.zeros((2, len(w))), *of_groups)
+        return Integrals(s - moved, w, spread, flat, flat, *of_groups)
 
     def _each(self, values: Array) -> Array:
         """A group's value for each of its rows."""

@@ -1,0 +1,82 @@
+"""The table, which comes from quadrature, against many draws from the same posterior."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import polygamma
+
+import design_based as db
+import eblup
+from eblup.models.multilevel.kernel.links import Log
+from tests.models.multilevel.area_cases import borders, mapped
+from tests.models.multilevel.cases import clustered, fit, hard_problem
+
+TABLES, DRAWS, TRIALS = clustered(3, areas=12, psus=30, sd_u=0.4), 20_000, {"exposure": "t"}
+
+
+def assert_as_its_draws(result):
+    table, draws = result.table, result.draws(DRAWS).to_numpy()
+    assert_allclose((draws.mean(axis=0) - table["estimate"]) / table["se"], 0, atol=0.03)
+    assert_allclose(draws.std(axis=0), table["se"], rtol=0.04)
+    for beyond in (table["lower"].to_numpy() - draws, draws - table["upper"].to_numpy()):
+        assert (beyond > 0).mean(axis=0).max() < 0.029
+        assert (beyond > -1e-9).mean(axis=0).min() > 0.021
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family", "options"),
+    [
+        ("y", "normal", {}),
+        ("ill", "binomial", {}),
+        ("passed", "beta_binomial", TRIALS),
+        ("claims", "negative_binomial", TRIALS),
+        ("spent", "gamma", {}),
+    ],
+)
+def test_the_table_needs_no_draws_and_agrees_with_them(outcome, family, options):
+    sample, census = TABLES[0], TABLES[1].query("area < 11")
+    one, other = (
+        fit(f"{outcome} ~ x", family, sample, census, draws=DRAWS, seed=seed, **options)
+        for seed in (0, 1)
+    )
+    pd.testing.assert_frame_equal(one.table, other.table, check_exact=True)
+    assert_as_its_draws(one)
+
+
+def test_so_does_that_of_a_map_with_an_unsampled_area():
+    model = eblup.AreaMultilevel("ill ~ x", "binomial", neighbours=borders(6), draws=DRAWS)
+    assert_as_its_draws(model.fit_areas(mapped(1), area="area", exposure="n"))
+
+
+def test_draws_take_over_where_a_few_large_psus_make_up_an_area():
+    tables = clustered(1, areas=8, psus=4, size=40, drawn=2, take=10, sd_v=1.5)
+    one, other = (fit("ill ~ x", "binomial", *tables, draws=DRAWS, seed=s) for s in (0, 1))
+    assert (one.table["se"] != other.table["se"]).all()
+    assert_as_its_draws(one)
+
+
+def test_no_mean_comes_from_the_furthest_tail_alone():
+    family, sample, census = hard_problem(36)
+    with pytest.warns(db.EstimationWarning):
+        result = fit("y ~ x", family, sample, census)
+    assert_allclose(result.table["estimate"], result.draws(10_000).mean(), rtol=0.5)
+
+
+def test_the_draws_do_not_depend_on_what_was_asked_first():
+    one, other = (fit("ill ~ x", "binomial", *TABLES, draws=200) for _ in range(2))
+    eblup.diagnose(other)
+    pd.testing.assert_frame_equal(one.draws(200), other.draws(200), check_exact=True)
+
+
+def test_the_variances_draws_are_smooth_about_their_mean():
+    result = fit("ill ~ x", "binomial", *TABLES, draws=2000)
+    drawn = np.asarray(result.to_arviz(draws=2000).posterior["sigma2_u"]).ravel()
+    assert len(set(drawn)) == 2000
+    assert drawn.mean() == pytest.approx(result.variance_components["sigma2_u"], rel=0.08)
+
+
+def test_the_cumulants_of_a_log_gamma_variable():
+    shape = np.geomspace(0.05, 1e4, 30)
+    expected = [polygamma(0, shape) - np.log(shape), polygamma(1, shape), polygamma(2, shape)]
+    assert_allclose(Log().cumulants(np.ones(30), 1 / shape), expected, rtol=0.005)
