@@ -29,9 +29,9 @@ def area_bucket(areas: int) -> int:
     return size
 
 
-def pad_areas(values: Array, fill: float = 0.0) -> Array:
-    """Pad the last axis to its bucket."""
-    padded = np.full((*values.shape[:-1], area_bucket(values.shape[-1])), fill)
+def pad_areas(values: Array) -> Array:
+    """Pad the last axis to its bucket with zeros."""
+    padded = np.zeros((*values.shape[:-1], area_bucket(values.shape[-1])))
     padded[..., : values.shape[-1]] = values
     return padded
 

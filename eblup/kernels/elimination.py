@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 # A process takes as long to find LAPACK as to load a kernel, so only wide matrices go there.
@@ -23,22 +24,35 @@ def gls_terms(cross: Array, padding: Array) -> tuple[Array, Array]:
     return 2 * jnp.log(pivots[:-1]).sum(), pivots[-1] ** 2 - padding[-1]
 
 
+def sweep(matrix: Any, count: int) -> tuple[Any, Any]:
+    """`[A C; C' D]` to log|A| and `[−A⁻¹ B; B' D − C'B]`, with `B = A⁻¹C` (Goodnight 1979).
+
+    A has `count` rows, and neither result is finite unless it is positive definite. So unlike in
+    LAPACK, one of a batch of NumPy's matrices can fail alone.
+    """
+    xp = np if isinstance(matrix, np.ndarray) else jnp
+    place = xp.arange(matrix.shape[-1])
+
+    def step(k: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
+        logdet, rest = state
+        row, here = rest[..., k, :], place == k
+        pivot = row[..., k]
+        row = xp.where(here, -1.0, row) / xp.sqrt(pivot)[..., None]
+        outer = row[..., None] * row[..., None, :]
+        return logdet + xp.log(pivot), rest * ~(here | here[:, None]) - outer
+
+    state = xp.zeros(()), matrix
+    if xp is jnp:
+        return lax.fori_loop(0, count, step, state)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for k in range(count):
+            state = step(k, state)
+    return state
+
+
 @jax.custom_jvp
 def _sweep(matrix: Array) -> tuple[Array, Array]:
-    """`[A c; c' d]` to log|A| and `[−A⁻¹ b; b' d − c'b]`, with `b = A⁻¹c` (Goodnight 1979).
-
-    Both are NaN unless A is positive definite.
-    """
-    place = jnp.arange(len(matrix))
-
-    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        logdet, rest = state
-        row, here = lax.dynamic_index_in_dim(rest, k, keepdims=False), place == k
-        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
-        row = jnp.where(here, -1.0, row) / jnp.sqrt(pivot)
-        return logdet + jnp.log(pivot), rest * ~(here | here[:, None]) - row[:, None] * row
-
-    return lax.fori_loop(0, len(matrix) - 1, step, (jnp.zeros(()), matrix))
+    return sweep(matrix, len(matrix) - 1)
 
 
 @_sweep.defjvp

@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eblup.kernels.batching import Array
+from eblup.kernels.elimination import sweep
+from eblup.kernels.one_way import Products, one_way
 
 _AREAS_AT_ONCE = 4096
 _SEARCH_POINTS = 48
@@ -83,26 +85,16 @@ def jeffreys(given: Given) -> Array:
 
 def condition(model: Hierarchy, ratio: Array) -> Given:
     """Generalised least squares and the restricted likelihood at each λ of (B, K)."""
-    q = model.means.shape[2]
-    cross = np.repeat(model.within[:, None], ratio.shape[1], axis=1)
-    logdet, first, second = np.zeros((3, *ratio.shape))
+    q, cross = model.means.shape[2], model.within[:, None]
+    logdet = first = second = 0.0 * ratio
     for block in model.blocks():
-        precision, z = block.precision(ratio), block.means
-        products = (z[:, :, :, None] * z[:, :, None]).reshape(*z.shape[:2], q * q)
-        cross += (precision @ products).reshape(cross.shape)
-        logdet -= np.log(precision + ~block.sampled[:, None]).sum(axis=2)
+        noise, z = (block.noise + ~block.sampled)[:, None], Products.of(block.means.mT)
+        logs, cross = one_way(ratio[:, :, None], block.sampled[:, None], noise, z, cross)
         # An exact area would make the information, and so Jeffreys' prior, infinite at λ = 0.
-        precision *= block.noise[:, None] > 0
-        first += precision.sum(axis=2)
-        second += (precision**2).sum(axis=2)
-
-    for i in range(q - 1):  # the sweep operator, which unlike LAPACK lets one problem fail alone
-        pivot = np.where(cross[..., i, i] > 0, cross[..., i, i], np.nan)
-        row = cross[..., i, :] / pivot[..., None]
-        cross -= cross[..., :, i, None] * row[..., None, :]
-        cross[..., i, :] = cross[..., :, i] = row
-        cross[..., i, i] = -1 / pivot
-        logdet += np.log(pivot)
+        precision = block.precision(ratio) * (block.noise[:, None] > 0)
+        logdet, first = logdet + logs, first + precision.sum(axis=2)
+        second = second + (precision**2).sum(axis=2)
+    logs, cross = sweep(cross, q - 1)
 
     squares, degrees = cross[..., -1, -1], model.degrees[:, None]
     scale = np.ones_like(squares)
@@ -110,7 +102,7 @@ def condition(model: Hierarchy, ratio: Array) -> Given:
         scale = np.where(squares > 0, squares, np.nan) / degrees
         squares, second = degrees * np.log(scale), second - first**2 / (degrees + q - 1)
     beta, inverse = cross[..., :-1, -1], -cross[..., :-1, :-1]
-    return Given(ratio, -(logdet + squares) / 2, second / 2, beta, inverse, scale)
+    return Given(ratio, -(logdet + logs + squares) / 2, second / 2, beta, inverse, scale)
 
 
 def predict(model: Hierarchy, given: Given) -> tuple[Array, Array, Array]:
@@ -150,7 +142,7 @@ class Range(NamedTuple):
         given, tau = condition(model, self.ratio(share)), self.tau(share)
         with np.errstate(divide="ignore", invalid="ignore"):
             density = given.log_likelihood + prior(given) + np.log(np.sinh(2 * tau))
-        return given, np.where(np.isnan(density), -np.inf, density)
+        return given, np.where(np.isfinite(density), density, -np.inf)
 
 
 def whole_range(model: Hierarchy, support: tuple[float, float] = (0, np.inf)) -> Range:

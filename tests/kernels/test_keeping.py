@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from eblup.kernels import compiling, keeping, store
-from eblup.kernels.area_sums import sum_of_logs
+from eblup.kernels.one_way import sum_of_logs
 from eblup.kernels.compiling import Compiled
 from eblup.models.multilevel.kernel.families import FAMILIES, Binomial
 from tests.problems import area_table

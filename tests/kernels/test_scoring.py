@@ -15,7 +15,7 @@ from tests.problems import area_table, design_matrix, unit_statistics, units
 def area_problem():
     table = area_table(unsampled=())
     x, y, psi = design_matrix(table, "x"), table["y"].to_numpy(), table["v"].to_numpy()
-    data = fay_herriot.Areas(np.vstack([x.T, y]), psi, np.ones(24), np.zeros(5), 0, 0)
+    data = fay_herriot.Areas(np.vstack([x.T, y]), psi, np.ones(24), np.zeros(5), 0, 0, 3.0)
     return fay_herriot.terms, data, dense.fay_herriot(x, y, psi), np.array([0.8])
 
 

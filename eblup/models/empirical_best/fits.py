@@ -150,7 +150,7 @@ class _Refit:
         thetas, laws, variances = self._scoring.moved(reduced), [], []
         converged = thetas[:, 2] > 0
         for b, theta in enumerate(np.where(converged[:, None], thetas, self.theta)):
-            own = Reduced(*(part[..., b, None] for part in reduced))
+            own = nested.one(reduced, b)
             if self.variance is not None:
                 again = self.variance.refitted(y[:, b])
                 converged[b] &= again is not None

@@ -1,10 +1,9 @@
 """Best predictions under `y = x'β + u_area + v_psu + k e`, for many outcomes of the same units.
 
-θ is (σ²_u, σ²_psu, σ²_e). With `A = Σ 1/k²` and `τ = 1/(σ²_psu + σ²_e/A)` for a PSU, `T = Σ τ` and
-`d = σ²_u/(1 + σ²_u T)` for an area, and z = [x y] with PSU means z̄ and cross-products W about them:
-
-    log|V| = (n − PSUs) log σ²_e − Σ log τ + Σ log(1 + σ²_u T) + constant,
-    Z'V⁻¹Z = W/σ²_e + Σ τ z̄ z̄' − Σ d (Σ τ z̄)(Σ τ z̄)'.
+θ is (σ²_u, σ²_psu, σ²_e). With `A = Σ 1/k²`, a PSU's mean has the precision
+`τ = 1/(σ²_psu + σ²_e/A)` about its area's. So the PSUs are the units of a nested-error model, and
+its likelihood, `kernels.one_way`, serves with `T = Σ τ` as an area's weight. The area's effect is
+left with the variance `d = σ²_u/(1 + σ²_u T)`.
 
 The multilevel engine finds θ for the sample. Here it is only moved, for a bootstrap's replicates.
 """
@@ -16,6 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from eblup.kernels.batching import Array
+from eblup.kernels.elimination import sweep
+from eblup.kernels.one_way import one_way
 
 _NUDGE = 1e-3
 
@@ -35,11 +36,10 @@ class Design(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """B outcomes by columns: the PSUs' means, and the products about them with x and with y."""
+    """The PSUs' means of x and then of B outcomes, by columns, and the products about them."""
 
     means: Array
-    xy: Array
-    yy: Array
+    within: Array
 
 
 class Solved(NamedTuple):
@@ -58,41 +58,45 @@ class Nested:
 
     def __init__(self, design: Design, precision: Array, restricted: bool) -> None:
         x, psu, home, areas, weight, self.group_weight = design
-        self.design, self.restricted = design, restricted
+        self.design, self.restricted, self.columns = design, restricted, x.shape[1]
         own = weight * precision
         self.total, self.counted = np.bincount(psu, own), own * self.group_weight[psu]
         self.mean = sparse.csr_array((own / self.total[psu], (psu, np.arange(len(psu)))))
         entries = np.ones(len(home)), (home, np.arange(len(home)))
         self.by_area = sparse.csr_array(entries, shape=(areas, len(home)))
-        self.x = self.mean @ x
-        centred = x - self.x[psu]
-        self.scores = centred.T * self.counted
-        self.within = self.scores @ centred
         self.spare = self.group_weight[psu] @ weight - self.group_weight.sum()
 
     def reduced(self, y: Array) -> Reduced:
         """From outcomes (n, B)."""
-        means = self.mean @ y
-        squares = self.counted @ y**2 - (self.total * self.group_weight) @ means**2
-        return Reduced(means, self.scores @ y, squares)
+        z = np.hstack([self.design.x, y])
+        means = self.mean @ z
+        z -= means[self.design.psu]
+        z *= np.sqrt(self.counted)[:, None]
+        return Reduced(means, z.T @ z)
 
-    def solved(self, theta: Array, y: Reduced) -> Solved:
+    def one(self, z: Reduced, outcome: int) -> Reduced:
+        """With a single one of the outcomes."""
+        kept = [*range(self.columns), self.columns + outcome]
+        return Reduced(z.means[:, kept], z.within[np.ix_(kept, kept)])
+
+    def solved(self, theta: Array, z: Reduced) -> Solved:
         """At one θ."""
-        sigma2_u, sigma2_psu, sigma2_e = theta
+        (sigma2_u, sigma2_psu, sigma2_e), p, home = theta, self.columns, self.design.home
         tau = 1 / (sigma2_psu + sigma2_e / self.total)
-        weight = (self.group_weight * tau)[:, None]
-        inflation = 1 + sigma2_u * (self.by_area @ weight)
-        doubt, of_x, of_y = sigma2_u / inflation, weight * self.x, weight * y.means
-        sum_x, sum_y = self.by_area @ of_x, self.by_area @ of_y
-        xx = self.within / sigma2_e + self.x.T @ of_x - sum_x.T @ (doubt * sum_x)
-        xy = y.xy / sigma2_e + self.x.T @ of_y - sum_x.T @ (doubt * sum_y)
-        yy = y.yy / sigma2_e + (y.means * of_y).sum(axis=0) - (doubt * sum_y**2).sum(axis=0)
-        beta = np.linalg.solve(xx, xy)
-        logdet = self.spare * np.log(sigma2_e) - self.group_weight @ np.log(tau)
-        logdet += np.log(inflation).sum() + self.restricted * np.linalg.slogdet(xx)[1]
-        areas, gamma = doubt * (sum_y - sum_x @ beta), sigma2_psu * tau
-        psus = gamma[:, None] * (y.means - self.x @ beta - areas[self.design.home])
-        return Solved(beta, areas, psus, doubt[:, 0], gamma, logdet + yy - (beta * xy).sum(axis=0))
+        weight = self.group_weight * tau
+        total = self.by_area @ weight
+        means = self.by_area @ (weight[:, None] * z.means) / np.where(total, total, 1)[:, None]
+        gaps = z.means - means[home]
+        within = z.within / sigma2_e + (gaps.T * weight) @ gaps
+        logdet, cross = one_way(sigma2_u, total, 1.0, means.T, within)
+        logdet += self.spare * np.log(sigma2_e) - self.group_weight @ np.log(tau)
+        of_beta, swept = sweep(cross, p)
+        beta, deviance = swept[:p, p:], logdet + self.restricted * of_beta + swept.diagonal()[p:]
+
+        doubt, gamma = sigma2_u / (1 + sigma2_u * total), sigma2_psu * tau
+        areas = (doubt * total)[:, None] * (means[:, p:] - means[:, :p] @ beta)
+        psus = gamma[:, None] * (z.means[:, p:] - z.means[:, :p] @ beta - areas[home])
+        return Solved(beta, areas, psus, doubt, gamma, deviance)
 
 
 class Scoring:

@@ -12,9 +12,9 @@ import numpy as np
 from jax import lax
 
 from eblup.kernels import scoring
-from eblup.kernels.area_sums import along, cross_products, sum_of_logs, with_products
 from eblup.kernels.batching import Array, area_bucket, batched, column_slots, pad_areas
 from eblup.kernels.elimination import gls_terms
+from eblup.kernels.one_way import along, one_way, with_products
 from eblup.kernels.regression import Components, fitted, invert, quadratic_forms, weighted_cross
 from eblup.kernels.scoring import MAX_STEPS, Solution, counted_terms, maximise
 
@@ -22,10 +22,11 @@ _GRID = 32
 
 
 class Areas(NamedTuple):
-    """One padded problem, whose areas that are not `sampled` have z = 0.
+    """One padded problem, whose areas that are not `sampled` have z = 0 and ψ = `unit`.
 
     `z` is `[X y]'`, (q, areas). σ²_u is sought from `lower` to `upper`, beyond which the
     likelihood only falls. `lower` is 0 unless some ψ is 0, when V would be singular there.
+    The `unit` lies midway through the variances that V can hold, which keeps their products finite.
     """
 
     z: Any
@@ -34,16 +35,15 @@ class Areas(NamedTuple):
     padding: Any
     lower: Any
     upper: Any
+    unit: Any
 
 
 def terms(theta: jax.Array, data: Areas) -> jax.Array:
     """log|V|, log|X'V⁻¹X| and y'Py."""
-    v, unit = theta[0] + data.psi, lax.stop_gradient(theta[0] + (data.sampled * data.psi).max())
-    relative = jnp.where(data.sampled > 0, v / unit, 1.0)
-    logdet, quadratic = gls_terms(cross_products(data.z, 1 / v), data.padding)
-    return jnp.stack(
-        [sum_of_logs(relative) + data.sampled.sum() * jnp.log(unit), logdet, quadratic]
-    )
+    unit = data.unit
+    logdet, cross = one_way(theta[0] / unit, data.sampled, data.psi / unit, data.z, 0.0)
+    logdet += data.sampled.sum() * jnp.log(unit)
+    return jnp.stack([logdet, *gls_terms(cross / unit, data.padding)])
 
 
 @batched
@@ -210,18 +210,21 @@ def _padded(x: Array, y: Array, psi: Array, used: Array) -> Areas:
 
     # The score is at most RSS/σ⁴ − (m − p)/(σ² + max ψ), which is negative beyond `upper`.
     spread = squares / np.maximum(m - x.shape[-1], 1)
-    upper = spread + np.sqrt(spread) * np.sqrt((used * psi).max(axis=1))
+    largest = (used * psi).max(axis=1)
+    upper = spread + np.sqrt(spread) * np.sqrt(largest)
     smallest = np.where(positive, psi, np.inf).min(axis=1)
-    floor = 1e-6 * np.minimum(smallest, np.where(spread > 0, spread, 1.0))
-    lower = np.where((used & ~positive).any(axis=1), floor, 0.0)
+    smallest = np.minimum(smallest, np.where(spread > 0, spread, 1.0))
+    lower = 1e-6 * smallest * (used & ~positive).any(axis=1)
+    unit = np.sqrt(smallest) * np.sqrt(smallest + upper + largest)
 
     slots, padding = column_slots(x.shape[-1] + 1)
     padding[-1] = 1
     z = np.zeros((len(y), len(padding), area_bucket(y.shape[1])))
     z[:, slots[:-1], : y.shape[1]] = x.mT * used[:, None, :]
     z[:, -1, : y.shape[1]] = residual
-    psi = pad_areas(np.where(used, psi, 1.0), 1.0)
-    return Areas(z, psi, pad_areas(used), np.tile(padding, (len(y), 1)), lower, upper)
+    sampled = pad_areas(used)
+    psi = np.where(sampled, pad_areas(psi), unit[:, None])
+    return Areas(z, psi, sampled, padding[None].repeat(len(y), axis=0), lower, upper, unit)
 
 
 def _least_squares(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:

@@ -1,9 +1,8 @@
 """The nested-error likelihood, EBLUP and MSE (Battese, Harter, Fuller 1988; Prasad and Rao 1990).
 
-The model is `y = x'β + u_a + k e`. With `A = Σ 1/k²` and `α = σ²_e + A σ²_u` for an area, and
-z = [x y] with area means z̄ and pooled within-area cross-products W (both weighted by 1/k²):
-
-    log|V| = (n − m) log σ²_e + Σ log α + constant,    Z'V⁻¹Z = W/σ²_e + Σ (A/α) z̄ z̄'.
+The model is `y = x'β + u_a + k e`. Its V/σ²_e is that of `kernels.one_way`, with λ = σ²_u/σ²_e and
+an area's weight `A = Σ 1/k²`. The means z̄ and the cross-products W within areas are weighted by
+1/k², and `α = σ²_e + A σ²_u`.
 
 X is best orthonormal and y a residual. A fit that fails gives NaN, and is not `converged`.
 """
@@ -14,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eblup.kernels.area_sums import along, cross_products, sum_of_logs, with_products
 from eblup.kernels.batching import Array, area_bucket, batched, column_slots, pad_areas
 from eblup.kernels.elimination import gls_terms
+from eblup.kernels.one_way import along, one_way, with_products
 from eblup.kernels.regression import Components, fitted, quadratic_forms, regress, weighted_cross
 from eblup.kernels.scoring import Solution, as_components, maximise, terms_at
 from eblup.kernels.unit_statistics import Statistics, Within, residual_means, within_regression
@@ -41,10 +40,9 @@ class Areas(NamedTuple):
 def terms(theta: jax.Array, data: Areas) -> jax.Array:
     """log|V|, log|X'V⁻¹X| and y'Py at θ = (σ²_u, σ²_e)."""
     sigma2_u, sigma2_e = theta
-    inflation = 1 + data.weight * sigma2_u / sigma2_e  # α/σ²_e, which is 1 with no sample
-    cross = data.within + cross_products(data.means, data.weight / inflation)
-    logdet, quadratic = gls_terms(cross / sigma2_e, data.padding)
-    return jnp.stack([data.units * jnp.log(sigma2_e) + sum_of_logs(inflation), logdet, quadratic])
+    logdet, cross = one_way(sigma2_u / sigma2_e, data.weight, 1.0, data.means, data.within)
+    logdet += data.units * jnp.log(sigma2_e)
+    return jnp.stack([logdet, *gls_terms(cross / sigma2_e, data.padding)])
 
 
 @batched
