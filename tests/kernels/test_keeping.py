@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from eblup.kernels import compiling, keeping, store
-from eblup.kernels.one_way import sum_of_logs
 from eblup.kernels.compiling import Compiled
+from eblup.kernels.one_way import sum_of_logs
 from eblup.models.multilevel.kernel.families import FAMILIES, Binomial
 from tests.problems import area_table
 

@@ -220,10 +220,7 @@ def test_the_diagnostics_see_uncorrelated_residuals():
 
 
 def test_the_repr_leaves_out_the_neighbours():
-    assert repr(MODEL) == (
-        "SpatialFayHerriot(formula='y ~ x', neighbours=<DataFrame>, method='reml', smooth=True, "
-        "interval='posterior')"
-    )
+    assert repr(MODEL) == "SpatialFayHerriot(formula='y ~ x', neighbours=<DataFrame>)"
 
 
 def test_what_cannot_be_fitted_is_refused():

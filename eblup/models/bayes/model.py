@@ -10,12 +10,13 @@ from design_based.sample import Sample
 from design_based.totals import Totals
 from eblup.models.bayes.fitted import FittedBayes, Prior
 from eblup.models.core.area_model import AreaModel, AreaRows, Fitter
+from eblup.models.core.candidates import Candidates
 from eblup.models.core.model import Model, ModelPlan
 from eblup.models.core.posterior import BayesEstimates
 from eblup.models.core.unit_data import UnitData
 from eblup.models.fay_herriot.fitted import FittedFayHerriot
 from eblup.models.nested_error.fitted import FittedNestedError
-from eblup.models.nested_error.model import UNIT_USES
+from eblup.models.nested_error.model import UNIT_USES, NestedError
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,6 +125,9 @@ class BayesNestedError(Model):
         return ModelPlan.of(
             lambda t: FittedBayes(start(t), prior), sample, data.outcome, target, data.x
         )
+
+    def _candidates(self, data: Any, population: Any, **columns: Any) -> Candidates:
+        return NestedError(self.formula, error_scale=self.error_scale)._candidates(data, population)
 
     if TYPE_CHECKING:
 

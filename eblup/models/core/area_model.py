@@ -57,7 +57,6 @@ class AreaRows(NamedTuple):
 class AreaModel(Model):
     """A model of direct estimates with known sampling variances."""
 
-    formula: str
     smooth: bool
     _follows_level: ClassVar[bool] = False
 

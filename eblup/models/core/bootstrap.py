@@ -4,7 +4,7 @@ import math
 from concurrent.futures import Executor
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,8 +71,6 @@ class ParametricBootstrap(ModelErrorMethod):
     intervals: bool = False
     executor: Executor | None = field(default=None, repr=False, compare=False)
 
-    _kind: ClassVar[str] = "parametric"
-
     def __post_init__(self) -> None:
         check_count("replicates", self.replicates, 2)
         if self.seed is not None:
@@ -97,8 +95,8 @@ class ParametricBootstrap(ModelErrorMethod):
             patchy[member] = average.patchy
             if self.bias_corrected and leading is not None:
                 correction[member] += leading[member] - average.leading
-        kind = f"bias-corrected {self._kind}" if self.bias_corrected else self._kind
-        method = f"{kind} bootstrap, {self.replicates:,} replicates, seed {seed}"
+        kind = "bias-corrected " if self.bias_corrected else ""
+        method = f"{kind}{self._name(fitted)}, {self.replicates:,} replicates, seed {seed}"
         with np.errstate(invalid="ignore"):
             error = fitted.screened(corrected(mse, correction, method))
         failed = sum(average.failed for average in found.values())
@@ -111,6 +109,9 @@ class ParametricBootstrap(ModelErrorMethod):
             pivot=partial(_pivot, found, share) if self.intervals else None,
             loadings=found[0].loadings if 0 in found else None,
         )
+
+    def _name(self, fitted: Fitted) -> str:
+        return fitted.bootstrap_name
 
     def _simulation(self, fitted: Fitted, member: int, seed: int) -> Simulation:
         return fitted.simulation(member, seed)
@@ -170,7 +171,8 @@ class NonparametricBootstrap(ParametricBootstrap):
     'nonparametric bootstrap, 10 replicates, seed 1'
     """
 
-    _kind: ClassVar[str] = "nonparametric"
+    def _name(self, fitted: Fitted) -> str:
+        return "nonparametric bootstrap"
 
     def _simulation(self, fitted: Fitted, member: int, seed: int) -> Simulation:
         return fitted.resampling(member, seed)

@@ -81,6 +81,8 @@ class Simulation:
 class Fitted(ABC):
     """A model fitted to a batch of samples. Arrays are (samples, areas), and about area means."""
 
+    bootstrap_name = "parametric bootstrap"  # what a result calls the draws of `simulation`
+
     @abstractmethod
     def evaluation(self) -> Evaluation:
         """The estimates. Columns called `direct` and `synthetic` are scaled with them."""

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -12,6 +12,7 @@ from design_based.estimators.direct import Direct
 from design_based.estimators.protocol import Estimator, check_options
 from design_based.estimators.ratio import RatioPlan
 from design_based.estimators.refit import refitting
+from design_based.indicators import Indicator, as_typed
 from design_based.inputs.formula import split_formula
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation, Plan
@@ -26,7 +27,6 @@ from eblup.models.core.correlations import Regression
 from eblup.models.core.fitted import Fitted
 from eblup.models.core.joint import ratio_error
 from eblup.models.core.results import ConvergenceError, ModelEstimates
-from eblup.models.core.unit_data import read_precision
 
 
 class Use(NamedTuple):
@@ -148,6 +148,7 @@ class _Analytic(ModelErrorMethod):
 class Model(Estimator):
     """A frozen dataclass of options. `_uses` says which of them name columns or are tables."""
 
+    formula: str  # unless the model has its own `_uses` and `_baseline`
     _uses: ClassVar[Mapping[str, Use]] = {"formula": Use("formula")}
 
     @abstractmethod
@@ -177,9 +178,7 @@ class Model(Estimator):
         return build_result(repr(self), fitted, error, plan.domains, level)
 
     def __repr__(self) -> str:
-        shown = (f for f in fields(self) if f.repr or getattr(self, f.name) != f.default)  # type: ignore[arg-type]
-        options = (f"{f.name}={self._shown(f.name)}" for f in shown)
-        return f"{type(self).__name__}({', '.join(options)})"
+        return as_typed(self, self._shown)
 
     def _shown(self, name: str) -> str:
         value = getattr(self, name)
@@ -188,7 +187,7 @@ class Model(Estimator):
         if hasattr(value, "dist"):  # a SciPy distribution, by its name and not its address
             given = [*map(str, value.args), *(f"{k}={v}" for k, v in value.kwds.items())]
             return f"{value.dist.name}({', '.join(given)})"
-        return repr(value)
+        return Indicator(value).name if callable(value) else repr(value)
 
     def _sample(self, survey: Survey, population: Population | None, target: str) -> Sample:
         sample = Sample(survey, population, target)
@@ -209,22 +208,15 @@ class Model(Estimator):
 
     def _baseline(self) -> Estimator:
         """The direct estimator of what this model estimates."""
-        return Direct(split_formula(vars(self)["formula"])[0])
+        return Direct(split_formula(self.formula)[0])
 
     def _fit_regions(self, survey: Survey, population: Any, column: str, **options: Any) -> Any:
         """The result for regions, where it is no sum of the areas' results."""
         raise InputError(f"{type(self).__name__} cannot estimate regions. Make them the areas.")
 
     def _candidates(self, data: Any, population: Population | None, **columns: Any) -> Candidates:
-        """The fixed part as a plain regression. By default, that of a normal model of units."""
-        sample, options = Sample(data, population), vars(self)
-        left, right = split_formula(options["formula"])
-        weighted, scale = options.get("weighting", "none") != "none", options.get("error_scale")
-        outcome = sample.outcome(left, weighted=weighted)
-        found = Candidates.of_units(sample, outcome, right, weighted)
-        if scale is None:
-            return found
-        return found._replace(weights=found.weights * read_precision(sample, outcome, scale))
+        """The fixed part as a plain regression."""
+        raise InputError(f"{type(self).__name__} cannot choose covariates. Use NestedError.")
 
     def _subsets(self, data: Any, population: Population | None, **columns: Any) -> Subsets | None:
         """The likelihood with only some of the formula's columns, if it needs no whole refit."""

@@ -1,7 +1,6 @@
 """What the robust fits of areas and of units share: the option, the parameters, the bootstrap."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -46,6 +45,7 @@ class FittedRobust(Fitted):
     """
 
     linear: LinearFitted
+    bootstrap_name = "bootstrap with the sample's outliers"
 
     def __init__(self, rows: huber.Rows, y: Array, sampled: Array, areas: int, basis: Basis):
         self.rows, self.sampled, self.areas, self.basis = rows, sampled, areas, basis
@@ -89,10 +89,7 @@ class FittedRobust(Fitted):
         return Simulation.in_order(self.draw, seed, max(1, _ROWS_AT_ONCE // rows))
 
     def screened(self, error: Error) -> Error:
-        method = error.method.replace(
-            "parametric bootstrap", "bootstrap with the sample's outliers"
-        )
-        return replace(self.linear.screened(error), method=method)
+        return self.linear.screened(error)
 
     def residuals(self) -> dict[str, Array]:
         return self.linear.residuals()

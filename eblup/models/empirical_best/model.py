@@ -13,7 +13,6 @@ from design_based.estimators.protocol import check_options, check_positive
 from design_based.indicators import (
     Choice,
     Indicator,
-    as_typed,
     check_line,
     is_number,
 )
@@ -162,9 +161,6 @@ class EmpiricalBest(Model):
         check_count("draws", self.draws, 2)
         check_count("seed", self.seed, 0)
 
-    def __repr__(self) -> str:
-        return as_typed(self)
-
     def fit_many(
         self,
         survey: Survey,
@@ -251,7 +247,8 @@ class EmpiricalBest(Model):
 
     def _candidates(self, data: Any, population: Population | None, **columns: Any) -> Candidates:
         """A transform that is estimated is that of the model without covariates."""
-        found, sample = super()._candidates(data, None), self._sample(data, population, "mean")
+        found = NestedError(self.formula, weighting=self.weighting)._candidates(data, None)
+        sample = self._sample(data, population, "mean")
         bare = replace(self, formula=f"{split_formula(self.formula)[0]} ~ 1")
         fitted = bare.plan(sample, "mean").fit(sample.totals)
         assert isinstance(fitted, FittedIndicators)

@@ -85,8 +85,8 @@ class FayHerriot(AreaModel):
     back_transform: str = "corrected"
     interval: str = "posterior"
     smooth: bool = True
-    robust: bool | float = field(default=False, repr=False)
-    covariate_variances: Mapping[str, str] | None = field(default=None, repr=False, hash=False)
+    robust: bool | float = False
+    covariate_variances: Mapping[str, str] | None = field(default=None, hash=False)
 
     _uses: ClassVar = {"formula": Use("formula"), "covariate_variances": Use("number")}
     _follows_level = True

@@ -2,7 +2,6 @@
 
 from design_based.errors import InputError, check_choice, check_count
 from design_based.estimators.protocol import check_positive
-from design_based.indicators import as_typed
 from eblup.kernels.blas import one_blas_thread
 from eblup.models.core.model import Model
 from eblup.models.core.results import ConvergenceError
@@ -24,9 +23,6 @@ class MultilevelModel(Model):
 
     # The products are narrow, and BLAS's idle threads would take the cores from the engine's own.
     fit = one_blas_thread()(Model.fit)
-
-    def __repr__(self) -> str:
-        return as_typed(self, self._shown)
 
     @property
     def _has_posterior(self) -> bool:

@@ -1,7 +1,7 @@
 """The nested-error model."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from design_based.inputs.formula import split_formula
 from design_based.sample import Sample
 from design_based.totals import Totals
 from eblup.kernels.unit_statistics import Statistics
+from eblup.models.core.candidates import Candidates
 from eblup.models.core.model import Model, ModelPlan, Subsets, Use, check_own_equations, converged
 from eblup.models.core.robust import huber_constant
-from eblup.models.core.unit_data import UnitData
+from eblup.models.core.unit_data import UnitData, read_precision
 from eblup.models.nested_error import kernel
 from eblup.models.nested_error.advice import advice
 from eblup.models.nested_error.fitted import FittedNestedError
@@ -75,7 +76,7 @@ class NestedError(Model):
     error_scale: str | None = None
     _: KW_ONLY
     interval: str = "posterior"
-    robust: bool | float = field(default=False, repr=False)
+    robust: bool | float = False
 
     _uses = UNIT_USES
 
@@ -129,6 +130,15 @@ class NestedError(Model):
             return lambda totals: FittedNestedError.unweighted(data, totals, method, interval)
         weighted = WeightedData(data, self.weighting)
         return lambda totals: FittedWeighted.of(weighted, totals, method, interval)
+
+    def _candidates(self, data: Any, population: Any, **columns: Any) -> Candidates:
+        sample, (left, right) = Sample(data, population), split_formula(self.formula)
+        outcome = sample.outcome(left, weighted=self.weighting != "none")
+        found = Candidates.of_units(sample, outcome, right, self.weighting != "none")
+        if self.error_scale is None:
+            return found
+        precision = read_precision(sample, outcome, self.error_scale)
+        return found._replace(weights=found.weights * precision)
 
     def _subsets(self, data: Any, population: Any, **columns: Any) -> Subsets:
         """The units are reduced once. A subset is a linear map of the whole model's statistics."""
