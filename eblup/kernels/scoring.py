@@ -28,6 +28,9 @@ MAX_STEPS = 100
 _STOP = 1e-9
 _STOP_CURVED = 1e-7  # a correlation near ±1 leaves more rounding error in the score
 _CONVERGED = 1e-5
+# Near a correlation of ±1 it and its variance lie on a ridge so flat that the score is rounding
+# noise. A whole climb that gains nothing there has been at the top all along.
+_NO_GAIN = 1e-4
 _CLOSE = 3e-3
 _NEAR = 1.0
 
@@ -159,12 +162,13 @@ def climb(
     path = jnp.zeros((MAX_STEPS + 1, k + 1))
     state: tuple[Any, ...] = (blank, jnp.zeros(k), jnp.inf, 1.0, 0, -1, path)
     end, _, length, _, _, steps, path = lax.while_loop(unfinished, attempt, state)
+    deviance, converged = counted @ end.terms, length < _CONVERGED
     if curved:
         information, bias = _average_information(end), jnp.full(k, jnp.nan)
+        converged |= (length < _NEAR) & (path[0, -1] - deviance < _NO_GAIN)
     else:
         information = -end.hessian[0] / 2
         bias = (1 - restricted) * _solve(information, end.gradient[1] / 2)
-    deviance, converged = counted @ end.terms, length < _CONVERGED
     return Solution(end.theta, end.terms, deviance, converged, information, bias, steps, path)
 
 
@@ -221,8 +225,10 @@ def _curved_step(
         return jnp.where(direction > 0, curved.upper - theta, theta - lower)
 
     free = (room(score) > 0) & ~curved.idle(theta)
-    # One pattern in the residuals can leave the average information all but singular.
-    metric = _average_information(point) + _absolute(observed * free * free[:, None]) / 16
+    # One pattern in the residuals can leave the average information all but singular, and
+    # rounding can then tip it over.
+    both = free & free[:, None]
+    metric = _absolute(_average_information(point) * both) + _absolute(observed * both) / 16
     step, length = _free_step(score, free, metric, observed)
     step, _ = _free_step(score, free & (room(step) > 0), metric, observed)
     reach = jnp.where(room(step) > 0, room(step) / jnp.abs(step), jnp.inf).min()

@@ -109,6 +109,19 @@ def test_a_tiny_sampling_variance_does_not_blow_up_the_bias_correction_of_ml():
     assert_allclose(found[0], found[2], rtol=0.01)
 
 
+@pytest.mark.parametrize("method", ["reml", "ml"])
+def test_tiny_sampling_variances_and_no_area_effects_give_the_maximum(method):
+    for seed in range(12):
+        v = np.where(np.arange(len(AREAS)) < 3 + seed % 3, 1e-8, 1.0)
+        errors = np.sqrt(v) * np.random.default_rng(seed).standard_normal(len(v))
+        table = AREAS.assign(v=v, y=AREAS["x"] + errors)
+        result = fit_table(replace(MODEL, method=method), table)
+        assert (np.abs(result.table["estimate"] - table["x"]) < 4 * result.table["se"]).all()
+        assert result.table["mse"].between(0, 1e-3).all()
+        if method == "ml":  # independent effects are a special case
+            assert result.llf > fit_table(eblup.FayHerriot("y ~ x", "ml"), table).llf - 1e-5
+
+
 def test_with_equal_variances_the_interval_is_nearly_the_exact_posterior_of_fay_herriot():
     for scale in (0.65, 1):
         table = AREAS.assign(y=scale * AREAS["y"].mask(AREAS["area"] == 0), v=1.0)
@@ -173,7 +186,7 @@ def test_a_bootstrap_is_near_the_analytic_mse(kind):
     result = fit_table(MODEL, GAPPY, mse=kind(40, seed=1))
     ratio = result.table["mse"] / result.table.eval("g1 + g2 + g3")
     assert ratio.mean() == pytest.approx(1, abs=0.15)
-    assert result.mse_method.startswith(kind._kind)
+    assert result.mse_method.startswith(kind.__name__.lower().replace("boot", " boot"))
 
 
 def test_the_nonparametric_bootstrap_keeps_an_outlier_and_is_for_this_model_only(monkeypatch):

@@ -75,7 +75,7 @@ def _of_c(rho: Array, data: Panel, z: Array) -> Array:
     """log|C| and z'C⁻¹z."""
     if data.blocks is None:
         return jnp.stack([0.0, (z**2).sum()])
-    logdet, form = _eliminate(_precision(rho, data.blocks), 0 * z, z, z)
+    logdet, form = _eliminate(rho, data.blocks, 0 * z, z, z)
     return jnp.append(logdet, form)
 
 
@@ -90,8 +90,8 @@ def _terms_but_c(theta: Array, data: Panel) -> Array:
         logdet_m = jnp.log1p(theta[0] * w).sum()
         between = weighted.T @ (means / (1 + theta[0] * w)[:, None])
     else:
-        c = _precision(theta[1], data.blocks)
-        logdet_m, between = _eliminate(c, theta[0] * w, weighted, _times(c, means))
+        c = theta[1], data.blocks
+        logdet_m, between = _eliminate(*c, theta[0] * w, weighted, _times_c(*c, means))
     cross = within + (between + between.T) / 2
     return jnp.stack([logdet + logdet_m, *gls_terms(cross, data.padding)])
 
@@ -123,37 +123,49 @@ def _over_time(covariance: Array, data: Panel) -> tuple[Array, Array, Array, Arr
     return logs.sum(), rest.T @ rest, w[:, 0], means
 
 
-def _precision(rho: Array, blocks: Array) -> tuple[Array, Array]:
-    """C's blocks on the diagonal, and those below them."""
-    c = rho * blocks[:, 0] + rho**2 * blocks[:, 1]
-    return c[:, 0] + jnp.eye(c.shape[-1]), c[:, 1]
-
-
-def _times(c: tuple[Array, Array], columns: Array) -> Array:
-    own, below = c
-    z = columns.reshape(*own.shape[:2], -1)
+def _times_c(rho: Array, blocks: Array, columns: Array) -> Array:
+    z = columns.reshape(len(blocks), 1, blocks.shape[-1], -1)
+    own, below = blocks[:, :, 0], blocks[:, :, 1]
     # The last block below the diagonal is 0, so nothing rolls round the end.
-    product = own @ z + jnp.roll(below @ z, 1, axis=0) + below.mT @ jnp.roll(z, -1, axis=0)
-    return product.reshape(columns.shape)
+    parts = own @ z + jnp.roll(below @ z, 1, axis=0) + below.mT @ jnp.roll(z, -1, axis=0)
+    return columns + (rho * parts[:, 0] + rho**2 * parts[:, 1]).reshape(columns.shape)
 
 
 def _eliminate(
-    c: tuple[Array, Array], diagonal: Array, left: Array, right: Array
+    rho: Array, blocks: Array, diagonal: Array, left: Array, right: Array
 ) -> tuple[Array, Array]:
-    """log|M| and `left' M⁻¹ right` for `M = C + diag(diagonal)`, one block at a time."""
-    count, size, q = *c[0].shape[:2], left.shape[1]
+    """log|M| and `left' M⁻¹ right` for `M = C + diag(diagonal)`, one block at a time.
+
+    Each block of C is made when its turn comes, so that its derivatives stay in the cache.
+    """
+    count, size, q = len(blocks), blocks.shape[-1], left.shape[1]
 
     def step(taken: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-        own, below, sides = block
-        logdet, inverse = _inverse(own - taken[:size])
+        (linear, square), added, sides = block
+        own, below = rho * linear + rho**2 * square
         rest = jnp.vstack([below, sides - taken[size:]])
-        passed = rest @ inverse @ rest.T
+        logdet, passed = _pass_on(own + added * jnp.eye(size) - taken[:size], rest)
         return passed[:, :size], (logdet, passed[size : size + q, size + q :])
 
-    own = c[0] + diagonal.reshape(count, size, 1) * jnp.eye(size)
     sides = jnp.hstack([left, right]).reshape(count, size, -1).mT
-    logdets, forms = lax.scan(step, jnp.zeros((size + 2 * q, size)), (own, c[1], sides))[1]
+    each = blocks, 1 + diagonal.reshape(count, size), sides
+    logdets, forms = lax.scan(step, jnp.zeros((size + 2 * q, size)), each)[1]
     return logdets.sum(), forms.sum(axis=0)
+
+
+@jax.custom_jvp
+def _pass_on(matrix: Array, rest: Array) -> tuple[Array, Array]:
+    """log|A| and `R A⁻¹R'`. By their symmetry, a derivative takes two products in place of six."""
+    logdet, inverse = _inverse(matrix)
+    return logdet, rest @ inverse @ rest.T
+
+
+@_pass_on.defjvp
+def _pass_on_slope(point: tuple[Array, Array], change: tuple[Array, Array]) -> tuple[Any, Any]:
+    (logdet, inverse), rest = _inverse(point[0]), point[1]
+    solved = rest @ inverse
+    half = (change[1] - solved @ change[0] / 2) @ solved.T
+    return (logdet, solved @ rest.T), ((inverse * change[0]).sum(), half + half.T)
 
 
 @jax.custom_jvp

@@ -31,7 +31,7 @@ class Search:
     def __init__(
         self, layout: Layout, x: Array, y: Array, psi: Array, method: str, often: bool = False
     ) -> None:
-        self.often = often
+        self.often, self._lines = often, dict[bytes, Array]()
         self.layout, self.found, used = layout, list[Solution](), np.isfinite(psi)
         x, y, psi = x[used], y[used], psi[used]
         positive = psi[psi > 0]
@@ -57,7 +57,7 @@ class Search:
         variances, sampled, z = np.ones(shape), np.zeros(shape), np.zeros((*shape, len(padding)))
         at = layout.band[0][layout.area[used], None], layout.period[used, None]
         variances[at], sampled[at] = floored(psi)[:, None] / self.unit, 1
-        z[*at, slots] = np.column_stack([x, residual / np.sqrt(self.unit)])
+        z[*at, slots] = _turned(x, residual / np.sqrt(self.unit), np.maximum(psi, positive.min()))
         cells = layout.error_covariances(variances, sampled), sampled, z
         self.data = likelihood.Panel(*cells, padding, blocks, lag_digits, float(method == "reml"))
 
@@ -65,7 +65,7 @@ class Search:
         """The best climb, with θ and its path in the units of y, and the full log-likelihood."""
         k = len(self.lower)
         line = np.outer(self._variances(0, 0.0), np.resize([2 / k, 0], k))
-        start = line[np.argmin(likelihood.deviances(self.data, line, often=self.often))]
+        start = line[np.argmin(self._deviances(line))]
         self._climb(start)
         if self.layout.autoregressive and not self._sharp(2):
             # Lasting time effects can stand in for area effects, which no one plane shows.
@@ -113,9 +113,7 @@ class Search:
         grid = np.tile(centre.theta, (len(rhos), _VARIANCES, 1))
         grid[:, :, pair] = [self._variances(pair, rho) for rho in rhos]
         grid[:, :, pair + 1] = rhos[:, None]
-        deviance = np.array(
-            [likelihood.deviances(self.data, line, often=self.often) for line in grid]
-        )
+        deviance = np.array([self._deviances(line) for line in grid])
         # The variances of two lines do not match, so each line's summits are found on its own.
         summits = deviance == minimum_filter(deviance, (1, 3), mode="nearest")
         lowest = deviance.min(axis=1)
@@ -127,6 +125,12 @@ class Search:
             if deviance[i, j] < best.deviance + _MARGIN or at_pole:
                 self._climb(grid[i, j])
 
+    def _deviances(self, line: Array) -> Array:
+        """A scan may meet a line again."""
+        if (key := line.tobytes()) not in self._lines:
+            self._lines[key] = likelihood.deviances(self.data, line, often=self.often)
+        return self._lines[key]
+
     def _sharp(self, pair: int) -> bool:
         """Whether a variance is far from 0, and its correlation known to within about 0.1."""
         best = self._best()
@@ -137,3 +141,15 @@ class Search:
         # As ρ nears ±1, one pattern of area effects has the variance σ²_u/(1 − |ρ|)².
         least = self.least * ((1 - abs(rho)) ** 2 if pair == 0 else 1)
         return self.lower[pair] + np.geomspace(least, self.most, _VARIANCES)
+
+
+def _turned(x: Array, y: Array, psi: Array) -> Array:
+    """`[X y]` with X rotated and y less a regression, neither of which changes the likelihood.
+
+    Near σ²_u = 0, rows with a tiny ψ would swamp every column's cross-products, and leave rounding
+    noise of the rest. After this they weigh only in the columns whose coefficients they settle.
+    """
+    root = 1 / np.sqrt(psi)
+    u, lengths, turn = np.linalg.svd(x * root[:, None], full_matrices=False)
+    x = x @ turn.T
+    return np.column_stack([x, y - x @ (u.T @ (y * root) / lengths)])
