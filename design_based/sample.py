@@ -1,6 +1,6 @@
 """A survey matched to a population, area by area: what an estimator is planned on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from design_based.contradictions.stages import stage_notes
 from design_based.errors import InputError, counted, listing
 from design_based.inputs.labels import lookalike_notes, match
 from design_based.inputs.table import Array, Table, column_names
-from design_based.inputs.terms import Coding, code_covariates, read_outcome
+from design_based.inputs.terms import Coding, code_columns, read_outcome
 from design_based.population import Population
 from design_based.rows.held import Rows
 from design_based.survey import Survey
@@ -37,6 +37,10 @@ class Outcome:
         """Whether a factor of a sum is this outcome itself, not a covariate with equal values."""
         return factor is self.values
 
+    def gather(self, values: Array) -> Array:
+        """The values of the used units, which are no copy if all are used."""
+        return values if self.used.all() else values[self.used]
+
     def spread(self, values: Array) -> Array:
         """Lay values of the used units out over all units, with 0 for the rest."""
         if len(values) == len(self.used):
@@ -48,11 +52,16 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """A formula's columns for the used `units`, (n, p), and their area `means`, (areas, p)."""
+    """A formula's p `columns` for the used units, and their area `means`, (areas, p)."""
 
     names: list[str]
-    units: Array
+    columns: Sequence[Array] | Array
     means: Array
+
+    @cached_property
+    def units(self) -> Array:
+        """The columns as one matrix, (n, p), which may take a copy of them all."""
+        return np.asarray(self.columns).T
 
 
 class Sample:
@@ -106,7 +115,8 @@ class Sample:
             found, needed = np.zeros(len(sampled), dtype=np.intp), self._reached(len(sampled))
             names = self.table.name, rows.header.name
             found[needed] = match(sampled[needed], self.areas, "area", *names)
-            self.area = found[self.area]
+            if (found != np.arange(len(found))).any():
+                self.area = found[self.area]
             if rows.sizes_known:
                 self.known_sizes = rows.area_sizes
                 if check_sizes and not unsampled_only:
@@ -262,17 +272,19 @@ class Sample:
 
     def count(self, used: Array | None) -> Array:
         """n_a, the number of used units in each area."""
-        return np.bincount(self.area, self.within(used), len(self.areas)).astype(np.int64)
+        counts = self.within(used)
+        everyone = counts is not None and counts.dtype == bool and counts.all()
+        return np.bincount(self.area, None if everyone else counts, len(self.areas)).astype(int)
 
     def covariates(self, text: str, outcome: Outcome, purpose: str) -> Covariates:
         """Code the right side of a formula about units, in the sample and in the population."""
         population = self.need_population(purpose)
         units: Table = self.table.rows(outcome.used)
-        coding, matrix = code_covariates(text, units)
+        coding, columns = code_columns(text, units)
         means = population.means(coding.side.columns.values(), coding.matrix)
         self.notes += coding.notes
-        self.check_means(coding, units, self.area[outcome.used])
-        covariates = Covariates(coding.names, matrix, means)
+        self.check_means(coding, units, outcome.gather(self.area))
+        covariates = Covariates(coding.names, columns, means)
         check_covariates(self, outcome, covariates)
         return covariates
 

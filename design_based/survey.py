@@ -233,10 +233,9 @@ class Survey:
     def _stack(self, size: float | None) -> Stack:
         """The sample as a batch of one. Without weights of its own it stands for `size` units."""
         units = len(self._table)
-        weights = (
-            np.full(units, (size or units) / units) if self._weights is None else self._weights
-        )
-        member, once = np.zeros(units, dtype=np.intp), np.ones(units)
+        equal, once = (np.broadcast_to(value, units) for value in ((size or units) / units, 1.0))
+        weights = equal if self._weights is None else self._weights
+        member = np.zeros(units, dtype=np.intp)
         return Stack(
             1,
             slice(None),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -39,8 +39,8 @@ def check_covariates(
     """
     if not sample.checked:
         return
-    used = np.flatnonzero(outcome.used)
-    if not (faults := _faults(sample, used, covariates.units, covariates.means, census)):
+    used = outcome.used
+    if not (faults := _faults(sample, used, covariates.columns, covariates.means, census)):
         return
     y, length = outcome.values[used], np.linalg.norm(covariates.units, axis=0)
     y = y if sample.cell_sizes is None else y / sample.cell_sizes[used]
@@ -59,26 +59,27 @@ def check_column(
 ) -> None:
     """The same for a column that is no covariate, but is read from both tables all the same."""
     if sample.checked:
-        faults = _faults(sample, np.flatnonzero(outcome.used), values[:, None], means[:, None])
+        faults = _faults(sample, outcome.used, [values], means[:, None])
         sample.notes += [f"{subject} {said}" for _, said in faults.values()]
 
 
 def _faults(
-    sample: "Sample", used: Array, x: Array, means: Array, census: Array | None = None
+    sample: "Sample", used: Array, x: Any, means: Array, census: Array | None = None
 ) -> dict[int, tuple[float, str]]:
-    """What is wrong with each column of x that has a fault."""
-    suspects = list(range(x.shape[1]))
+    """What is wrong with each of the columns x that has a fault."""
+    suspects, count = list(range(len(x))), len(x[0])
     if sample.unsampled_only:
         rest, area = sample.sizes()[:, None], sample.area[used]
-        own = np.column_stack([np.bincount(area, column, len(means)) for column in x.T])
+        own = np.column_stack([np.bincount(area, column, len(means)) for column in x])
         means = (rest * means + own) / (rest + np.bincount(area, minlength=len(means))[:, None])
-    if len(x) > 2 * _SCREENED:
-        some = np.sort(np.random.default_rng(0).integers(len(x), size=_SCREENED))
-        few = _Units(sample, used[some], x[some], means, census)
+    if count > 2 * _SCREENED:
+        some = np.sort(np.random.default_rng(0).integers(count, size=_SCREENED))
+        rows = some if count == len(used) else np.flatnonzero(used)[some]
+        few = _Units(sample, rows, [column[some] for column in x], means, census)
         suspects = [j for j in suspects if few.fault(j, risk=0.01)]
     if not suspects:
         return {}
-    units = _Units(sample, used, x, means, census)
+    units = _Units(sample, np.flatnonzero(used), x, means, census)
     return {j: fault for j in suspects if (fault := units.fault(j, _RISK))}
 
 
@@ -88,11 +89,11 @@ Fault = tuple[float, str] | None
 
 @dataclass(eq=False)
 class _Units:
-    """The covariates `x` of some `rows` of the sample, beside the areas' known `means`."""
+    """The columns `x` of some `rows` of the sample, beside the areas' known `means`."""
 
     sample: "Sample"
     rows: Array
-    x: Array
+    x: Any
     means: Array
     census: Array | None
 
@@ -107,7 +108,7 @@ class _Units:
 
     def fault(self, j: int, risk: float) -> Fault:
         """The first thing that is wrong with a column."""
-        x, means = self.x[:, j], self.means[:, j]
+        x, means = self.x[j], self.means[:, j]
         if x.min() == x.max():  # such as one poverty line for everyone
             theirs = self.shares @ means[self.area]
             if x[0] <= 0 or x[0] / _FACTOR <= theirs <= x[0] * _FACTOR:

@@ -169,7 +169,7 @@ class Cells:
                 )
         sample, row_z = self.sample, self.row_size * values[0]
         means = np.bincount(self.population.area, row_z, len(sample.areas)) / sample.sizes()
-        auxiliary = Covariates([column], values[1][:, None], means[:, None])
+        auxiliary = Covariates([column], [values[1]], means[:, None])
         check_covariates(sample, self.outcome, auxiliary)
         return row_z, self.outcome.spread(values[1])
 

@@ -119,7 +119,8 @@ def _read_column(table: Table, column: str) -> Labels:
             offsets = np.subtract(array, least, dtype=np.intp)  # counting beats hashing
             found = np.bincount(offsets) > 0
             distinct = (np.flatnonzero(found) + least).astype(array.dtype)
-            return Labels((found.cumsum() - 1).take(offsets), pd.Index(distinct))
+            codes = offsets if found.all() else (found.cumsum() - 1).take(offsets)
+            return Labels(codes, pd.Index(distinct))
     codes, levels = pd.factorize(values, sort=True)
     remedy = "Give those rows a label, or remove them."
     table.refuse(codes < 0, column, "is missing", remedy)

@@ -112,7 +112,7 @@ class Coding:
             for alias in _slopes(factor):
                 self.columns[alias].check_slope(table)
         if self.spec is None:
-            return self._plain(table)
+            return np.array(self._plain(table)).T
         evaluator = _evaluator(self.columns, table, self)
         values = {f: _covariate(self.side, f, evaluator, table) for f in self.side.factors}
         said = (self.side.restore(note) for note in evaluator.notes)
@@ -143,11 +143,9 @@ class Coding:
             for value in [_read(self.columns, alias, table, self)]
         }
 
-    def _plain(self, table: Table) -> Array:
-        matrix = np.empty((len(table), len(self.names)), order="F")
-        for j, term in enumerate(self.side.terms):
-            matrix[:, j] = self.columns[str(term)].numbers(table) if term.factors else 1.0
-        return matrix
+    def _plain(self, table: Table) -> list[Array]:
+        ones, terms = np.broadcast_to(1.0, len(table)), self.side.terms
+        return [self.columns[str(term)].numbers(table) if term.factors else ones for term in terms]
 
     def _assemble(self, design: Design, values: dict[Factor, Value], table: Table) -> Array:
         coded = {}
@@ -168,6 +166,12 @@ def code_covariates(
 
     A logical is a factor of two levels as in R, or without `logical_factors` a number.
     """
+    coding, columns = code_columns(text, table, logical_factors)
+    return coding, np.asarray(columns).T
+
+
+def code_columns(text: str, table: Table, logical_factors: bool = True) -> tuple[Coding, Any]:
+    """The same as p columns, which are the table's own and no copies if the terms are plain."""
     side = parse_side(text, tuple(table.frame.columns), table.name)
     if len(side.terms) == 0:
         raise InputError(f"The formula's right side {text!r} has no terms. Use 1 for a mean only.")
@@ -196,7 +200,7 @@ def code_covariates(
     coding = Coding(
         side, table.name, list(map(side.restore, design.names)), levels, design, columns
     )
-    return coding, coding._assemble(design, values, table)
+    return coding, coding._assemble(design, values, table).T
 
 
 def evaluate_factor(factor: Factor, variables: dict[str, Any]) -> Array:

@@ -82,7 +82,7 @@ class Census:
             if persons is not None:
                 self.persons += persons
         sample.notes += self._coding.notes
-        self.covariates = Covariates(self._coding.names, x, means / sizes[:, None])
+        self.covariates = Covariates(self._coding.names, x.T, means / sizes[:, None])
         compared = None if population.has_sizes else np.vstack(some)
         check_covariates(sample, outcome, self.covariates, compared)
         if household is not None:

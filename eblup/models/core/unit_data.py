@@ -14,7 +14,7 @@ from design_based.sample import Covariates, Outcome, Sample
 from design_based.totals import Sum, Totals, ratio
 from eblup.kernels.unit_statistics import Statistics, within_regression
 
-_UNITS_AT_ONCE = 2**17
+_UNITS_AT_ONCE = 2**15
 
 
 class AreaSums:
@@ -64,8 +64,8 @@ class UnitData:
     ) -> None:
         self.sample, self.outcome, self.error_scale = sample, outcome, error_scale
         left = outcome.name
-        self.area, self.x = sample.area[outcome.used], covariates.units
-        self.y = outcome.values[outcome.used]
+        self.area, self.y = outcome.gather(sample.area), outcome.gather(outcome.values)
+        self._covariates = covariates
         self.precision = (
             None if error_scale is None else read_precision(sample, outcome, error_scale)
         )
@@ -94,6 +94,11 @@ class UnitData:
             n[None], weight[None], (means @ self.transform)[None], (within.T @ within)[None]
         )
         _check_degrees(self._own, left)
+
+    @property
+    def x(self) -> Array:
+        """The used units' covariates as one matrix, which a plain fit never makes."""
+        return self._covariates.units
 
     def statistics(self, totals: Totals) -> Statistics:
         """The area statistics of a batch of samples, which count units by frequency."""
@@ -145,12 +150,14 @@ class UnitData:
         areas, precision = len(self.sample.areas), self.precision
         n = np.bincount(self.area, minlength=areas).astype(float)
         weight = n if precision is None else np.bincount(self.area, precision, areas)
-        columns = [*self.x.T, self.y]
-        sums = (
-            np.bincount(self.area, c if precision is None else c * precision, areas)
-            for c in columns
-        )
-        means = np.array([ratio(total, weight, 0.0) for total in sums])
+        columns, step = [*self._covariates.columns, self.y], max(_UNITS_AT_ONCE, 2 * areas)
+        blocks = [slice(i, i + step) for i in range(0, len(self.y), step)]
+        sums = np.zeros((len(columns), areas))
+        for units in blocks:
+            for total, column in zip(sums, columns, strict=True):
+                terms = column[units] if precision is None else column[units] * precision[units]
+                total += np.bincount(self.area[units], terms, areas)
+        means = ratio(sums, weight, 0.0)
 
         def root(units: slice) -> Array:
             centred = means.take(self.area[units], axis=1)
@@ -160,7 +167,7 @@ class UnitData:
                 centred *= np.sqrt(precision[units])
             return triangle(centred.T)
 
-        roots = [root(slice(i, i + _UNITS_AT_ONCE)) for i in range(0, len(self.y), _UNITS_AT_ONCE)]
+        roots = [root(units) for units in blocks]
         return n, weight, means.T, roots[0] if len(roots) == 1 else triangle(np.vstack(roots))
 
     @cached_property

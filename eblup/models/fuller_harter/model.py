@@ -69,9 +69,7 @@ class FullerHarter(Model):
         own, area = kernel.fit(sums.statistics(sample.totals)), sample.area[outcome.used]
         self._check(own, sample, outcome.used, y / root)
         means = self._population_means(sample, x, area)
-        check_covariates(
-            sample, outcome, Covariates([self.auxiliary], x[:, None], means[0][:, None])
-        )
+        check_covariates(sample, outcome, Covariates([self.auxiliary], [x], means[0][:, None]))
         check_ignored_weights(
             sample,
             outcome,

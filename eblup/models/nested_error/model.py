@@ -100,7 +100,7 @@ class NestedError(Model):
                 self, lambda: self._robust(data), sample, data.outcome, target, data.x
             )
         fit = self._fitter(data)
-        if self.weighting == "none":
+        if self.weighting == "none" and sample.survey._weights is not None:
             check_ignored_weights(
                 sample,
                 data.outcome,
