@@ -46,8 +46,8 @@ NO_CORRECTION = {"finite": 0}
 
 # 400 effective draws leave noise of 0.05 standard errors, and the largest of 900 areas has up to
 # four times that. eblup's own draws add a little.
-_against_nuts = partial(Row, calls=4, estimate_tolerance=0.25, mse_tolerance=0.05)
-_nuts = partial(Peer, NUMPYRO, calls=2, note="NUTS, 400 effective draws")
+_against_nuts = partial(Row, calls=6, estimate_tolerance=0.25, mse_tolerance=0.05)
+_nuts = partial(Peer, NUMPYRO, note="NUTS, 400 effective draws")
 
 ROWS = {
     "fh-50": Row(
