@@ -58,7 +58,7 @@ class Solution(NamedTuple):
 
     def start(self) -> Start:
         """For a refit."""
-        se = np.sqrt(self.peak.covariance.diagonal()).clip(max=0.5)
+        se = self.peak.se.clip(max=0.5)
         return Start(self.peak.point, se, self.surface.nodes, self.surface.tilt)
 
     def beta_covariance(self, mode: Mode) -> Array:
@@ -95,7 +95,8 @@ def maximum_likelihood(
 
     if near is None:
         surface = Surface(problem, restricted, _RULES[0])
-        start, se = _approach(surface, coordinates, _START_SE)
+        first = _approach(surface, coordinates, _START_SE)
+        start, se = first.point, first.se.clip(max=_START_SE)
     else:
         surface = Surface(problem, restricted, near.nodes, near.tilt)
         start, se = near.point, near.se
@@ -129,8 +130,15 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
         return search.maximise(density, point, se, 1.0, 1.2)
 
     surface = Surface(problem, True, _RULES[0], last_step=0.4)
-    start, se = _approach(surface, coordinates, _START_SE / 2)
-    surface, peak = _settled(surface, climb, start, se, coordinates.theta, 0.2)
+    peak = _approach(surface, coordinates, _START_SE / 2)
+    # The scoring is slightly biased, which shows only against the smallest standard errors.
+    if peak.converged and peak.se.max() >= _NORMAL:
+        surface = _refined(surface, coordinates.theta(peak.point), 0.2)
+        height = _log_density(surface, coordinates, precision, peak.point)
+        peak = peak._replace(path=np.append(peak.point, height)[None])
+    else:
+        se = peak.se.clip(max=_START_SE / 2)
+        surface, peak = _settled(surface, climb, peak.point, se, coordinates.theta, 0.2)
     reached = peak.path[-1, :-1]
     if not np.isfinite(peak.path[-1, -1]):
         return None
@@ -145,7 +153,7 @@ def integrated(solution: Solution) -> Solution:
     """The posterior of θ on nodes about the most probable one, in the order of σ_u."""
     coordinates, peak = solution.coordinates, solution.peak
     density = partial(_log_density, solution.surface, coordinates, solution.precision)
-    widest, found = np.sqrt(peak.covariance.diagonal().max()), None
+    widest, found = peak.se.max(), None
     if peak.converged and widest < _NEARLY_NORMAL:
         found = search.star(density, peak, oblique=widest >= _NORMAL)
     nodes, weights = found or search.lattice(density, peak)
@@ -163,33 +171,38 @@ def _rough(problem: Problem) -> float:
     return float(min(0.05 * root, 0.4, 12 / root))
 
 
-def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> tuple[Array, Array]:
-    """A point to start from, and a guess of its standard errors.
+def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> search.Peak:
+    """A point to start from, and a guess of its covariance. It may have `converged`, roughly.
 
-    Nested effects take a few steps of Fisher scoring in their variances, with the likelihood taken
-    as normal. Each costs one evaluation, where a step by finite differences costs six or ten.
+    Nested effects take a few steps of Fisher scoring in their variances, with the other parameters
+    held. Each costs one evaluation, where a step by finite differences costs six or ten.
     """
-    nesting, start = surface.problem.nesting, coordinates.start()
-    se, effects = np.full(len(start), widest), len(nesting.levels)
+    nesting, point = surface.problem.nesting, coordinates.start()
+    own, se = slice(len(nesting.levels)), min(widest, len(surface.problem.group_counts) ** -0.5)
+    found = search.Peak(point, se**2 * np.eye(len(point)), False, np.empty(0))
     plain = nesting.is_nested and coordinates.free.all() and not nesting.has_rho
-    fallback = start, np.minimum(se, len(surface.problem.group_counts) ** -0.5)
-    if not plain or nesting.levels.min() < _MANY_LEVELS:
-        return fallback
-    theta = coordinates.theta(start)
-    for _ in range(6):
+    for _ in range(6 if plain and nesting.levels.min() >= _MANY_LEVELS else 0):
+        theta, point = coordinates.theta(found.point), found.point
         if (mode := surface.at(theta, 20.0)) is None:
-            return fallback
-        score, information = Conditional(surface, mode, beta_known=True).about_variances()
-        covariance = np.linalg.inv(information + np.eye(effects))
-        step, before = covariance @ score, theta
-        theta = theta.copy()
-        theta[:effects] = np.clip(theta[:effects] * np.sqrt(np.clip(1 + step, 0.25, 4)), 0.1, 5)
-        if (step @ score < 3 and mode.distance < 5) or (theta == before).all():
             break
-    relative = np.sqrt(np.abs(covariance.diagonal())) / 2
-    relative = np.append(relative, len(surface.problem.group_counts) ** -0.5)[: len(theta)]
-    point = coordinates.point(theta)
-    return point, np.minimum(se, coordinates.point(theta * (1 + relative)) - point)
+        score, information = Conditional(surface, mode, not surface.restricted).about_variances()
+        # The point moves by `rate` for each relative change of a variance.
+        rate, prior = (coordinates.point(theta * 1.001) - point) / 0.002, coordinates.log_prior
+        pull, firmness = search.differences(prior, point, prior(point), rate / 100)
+        score += (pull * rate)[own]
+        information += (firmness * np.outer(rate, rate))[own, own]
+        values, vectors = np.linalg.eigh(information)
+        covariance = (vectors / np.maximum(values, 1)) @ vectors.T
+        step, whole = covariance @ score, np.diag(np.minimum(2 * rate * se, widest) ** 2)
+        theta[own] = np.clip(theta[own] * np.sqrt(np.clip(1 + step, 0.25, 4)), 0.1, 5)
+        whole[own, own] = covariance * np.outer(rate[own], rate[own])
+        near = step @ score < 1 and mode.distance < 5
+        found = search.Peak(
+            coordinates.point(theta), whole, near and len(step) == len(theta), point
+        )
+        if near or np.allclose(found.point, point):
+            break
+    return found
 
 
 def _log_density(
@@ -229,17 +242,17 @@ def _settled(
         surface, peak = finer, climb(finer, point, se)
         if (np.abs(theta_of(peak.path[-1, :-1])) <= 1.15 * np.abs(theta_of(point))).all():
             return surface, peak
-        point, se = peak.path[-1, :-1], np.sqrt(peak.covariance.diagonal()).clip(max=0.5)
+        point, se = peak.path[-1, :-1], peak.se.clip(max=0.5)
 
 
 def _refined(surface: Surface, theta: Array, error: float) -> Surface:
     if surface.problem.family.link.linear:
         return surface
-    mode = surface.at(theta, 0.3)
+    mode = surface.at(theta, 0.4)
     for nodes in _RULES[_RULES.index(surface.nodes) + 1 :]:
         finer = surface.changed(nodes=nodes)
         if mode is None:
-            surface, mode = finer, finer.at(theta, 0.3)
+            surface, mode = finer, finer.at(theta, 0.4)
             continue
         with np.errstate(all="ignore"):
             point = finer.point(theta, mode.point.latent, mode.point.integrals.mode)

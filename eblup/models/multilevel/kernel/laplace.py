@@ -9,7 +9,7 @@ leaves a p × p system for β.
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +17,6 @@ from scipy import sparse
 from eblup.kernels.batching import Array
 from eblup.kernels.settings import kernel_settings
 from eblup.models.multilevel.kernel.factor import Factor
-from eblup.models.multilevel.kernel.history import History
 from eblup.models.multilevel.kernel.problem import Problem
 from eblup.models.multilevel.kernel.quadrature import Integrals, Integrator
 
@@ -88,9 +87,11 @@ class Surface:
         problem = self.problem
         self.x = np.ascontiguousarray(problem.x.T)
         self.row_weight = np.repeat(problem.nesting.group_weight, problem.group_counts)
-        self._latents = len(self.x) + len(problem.nesting.outer)
         size = len(problem.x) + 40 * len(problem.nesting.outer)
-        self.history = History[Mode](int(np.clip(_ROWS_KEPT // size, 1, 40)))
+        self._room = int(np.clip(_ROWS_KEPT // size, 2, 48))
+        # The latest modes, and those from which a search may start. They may be of another rule.
+        self._known: dict[bytes, Mode] = {}
+        self._starts: list[Mode] = []
 
     @cached_property
     def integrate(self) -> Integrator:
@@ -102,23 +103,28 @@ class Surface:
 
     def at(self, theta: Array, tolerance: float) -> Mode | None:
         """Fisher scoring, to within `tolerance` standard deviations of the mode; or None."""
-        mode = self.history.known(theta)
+        mode, starts = self._known.get(theta.tobytes()), self._starts
         if mode is not None and mode.distance <= tolerance:
             return mode
-        guess = self.history.guess(theta)
-        mode = None if guess is None else self._climb(theta, guess, tolerance)
+        mode = None
+        if starts:
+            distances = ((np.array([start.point.theta for start in starts]) - theta) ** 2).sum(
+                axis=1
+            )
+            mode = self._climb(theta, *self._guess(starts[distances.argmin()], theta), tolerance)
         if mode is None:
-            rest = np.zeros(self._latents - len(self.x) + len(self.problem.group_counts))
-            mode = self._climb(theta, np.append(self.problem.centre, rest), tolerance)
+            latent = np.append(self.problem.centre, np.zeros(len(self.problem.nesting.outer)))
+            mode = self._climb(theta, latent, np.zeros(len(self.problem.group_counts)), tolerance)
         if mode is not None:
-            self.history.add(theta, np.append(mode.latent, mode.point.integrals.mode), mode)
+            # A mode that was only roughly solved is no better a start than the next.
+            self._starts = [mode, *(start for start in starts if start.distance < 1)][: self._room]
+            self._known = dict([*self._known.items(), (theta.tobytes(), mode)][-self._room :])
         return mode
 
-    def changed(self, nodes: int | None = None, tilt: Array | None = None) -> "Surface":
+    def changed(self, **fields: Any) -> "Surface":
         """A copy, perhaps with another rule or tilt, whose searches start as this one's would."""
-        other = copy(self) if nodes is None else replace(self, nodes=nodes)
-        other.tilt = self.tilt if tilt is None else tilt
-        other.history = self.history.copy(whole=nodes is None and tilt is None)
+        other = replace(self, **fields) if fields else copy(self)
+        other._starts = self._starts
         return other
 
     def point(self, theta: Array, latent: Array, start: Array) -> Point:
@@ -181,10 +187,30 @@ class Surface:
         own = np.maximum(own, 0) if pattern.is_diagonal else own
         return pattern.factor(prior.data + own * sigma[pattern.rows] * sigma[pattern.columns])
 
-    def _climb(self, theta: Array, start: Array, tolerance: float) -> Mode | None:
+    def _guess(self, near: Mode, theta: Array) -> tuple[Array, Array]:
+        """The mode at θ and the groups' modes, by a step along their derivatives at a `near` one.
+
+        A group's likelihood spreads with σ² as heat does, so `∂ log L/∂σ² = (ℓ″ + ℓ′²)/2`.
+        """
+        problem, nesting, p = self.problem, self.problem.nesting, len(self.x)
+        point, found, z = near.point, near.point.integrals, near.latent[p:]
+        if problem.family.link.linear:
+            return near.latent, found.mode
+        inner, growth = nesting.inner, np.minimum(theta / np.maximum(point.theta, 1e-9) - 1, 1)
+        score, shared = (problem.of_group(values) for values in (found.score, found.shared))
+        rows = found.group_bend - 2 * score * (found.weight - found.shared * shared)
+        rows *= self.row_weight * (growth[inner] * point.theta[inner] ** 2)
+        grown = growth[nesting.outer] * z
+        of_z = point.theta[nesting.outer] * (nesting.z_transposed @ problem.by_cell(rows))
+        of_z += 2 * (nesting.prior(point.theta)[0] @ grown)
+        latent = near.latent + point.information.solve(np.append(self.x @ rows, of_z))
+        latent[p:] -= grown
+        return latent, found.mode * (1 + growth[inner] * (2 * found.variance - 1))
+
+    def _climb(self, theta: Array, start: Array, inner: Array, tolerance: float) -> Mode | None:
         try:
             with np.errstate(all="ignore"), kernel_settings():
-                here = self.point(theta, start[: self._latents], start[self._latents :])
+                here = self.point(theta, start, inner)
                 for _ in range(_MOST_STEPS):
                     step = here.information.solve(here.gradient)
                     gain = float(step @ here.gradient)

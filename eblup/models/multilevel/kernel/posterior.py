@@ -50,12 +50,10 @@ class Conditional:
 
     def levels(self, effect: int) -> Array:
         """An effect's standard levels z, at the mode of β and of the outer effects."""
-        latent, point = self.mode.latent, self.mode.point
+        latent, found = self.mode.latent, self.mode.point.integrals
         if effect != self.nesting.inner:
             return latent[self.p :][self.nesting.outer == effect]
-        gap, (x, outer) = latent - point.latent, self.group_design
-        added = gap[: self.p] @ x + outer @ gap[self.p :]
-        return point.integrals.mean + point.integrals.slope * added
+        return found.mean + found.slope * self._added(latent)
 
     def variances(self, effect: int) -> Array:
         """Of an effect's standard levels z, given β."""
@@ -69,26 +67,23 @@ class Conditional:
         return factor.forms(sparse.eye_array(factor.size, format="csr")[own])
 
     def about_variances(self) -> tuple[Array, Array]:
-        """The score and the average information of the effects' log variances, given β.
+        """The score and the average information of the effects' log variances.
 
-        With Σ the covariance of all the z, they are `(z_k'Qz_k + tr QΣ_kk − levels)/2` and
+        With Σ the covariance of all the z, they are `(E z_k'Qz_k − levels)/2` and
         `(z_k'Qz_k 1[k = l] − (Qz)_k'Σ_kl(Qz)_l)/2` (Gilmour, Thompson and Cullis 1995).
         """
         nesting, found, factor = self.nesting, self.mode.point.integrals, self.information.factor
-        z, (prior, _), pattern = (
-            self.mode.latent[self.p :],
-            nesting.prior(self.theta),
-            nesting.pattern,
-        )
-        inner, own = nesting.inner, self.levels(nesting.inner)
-        members = nesting.outer[:, None] == np.arange(len(nesting.levels))
-        held = members * (prior @ z)[:, None]
-        squares = z @ held
-        traces = (prior.data * factor.entries(pattern.rows, pattern.columns)) @ members[
-            pattern.rows
-        ]
-        squares[inner] = own @ own
-        traces[inner] = found.variance.sum() + found.slope**2 @ self._group_variances
+        prior, pattern, inner = nesting.prior(self.theta)[0], nesting.pattern, nesting.inner
+        members, z = nesting.outer[:, None] == np.arange(len(nesting.levels)), self.mean[self.p :]
+        held, by_beta = members * (prior @ z)[:, None], self.information.carry @ self.root
+        inverse = prior.data * factor.entries(pattern.rows, pattern.columns)
+        spread = np.bincount(pattern.rows, inverse) + (by_beta * (prior @ by_beta)).sum(axis=1)
+        squares, traces = z @ held, spread @ members
+
+        added, spread = self._added(self.mean), self._group_spreads
+        own = self.inner_means + found.slope * added
+        own += found.third * spread / (2 * self.theta[inner] ** 2)
+        squares[inner], traces[inner] = own @ own, found.variance.sum() + found.slope**2 @ spread
         held[:, inner] = (found.slope * own) @ self.group_design[1]
         information = np.diag(squares) - held.T @ factor.solve(held)
         information[inner, inner] -= found.variance @ own**2
@@ -172,6 +167,11 @@ class Conditional:
         outer.data *= self.sigma[outer.indices]
         return self.information.shared_x / total, outer
 
+    def _added(self, latent: Array) -> Array:
+        """What these β and z add to each group's η, beyond those at which it was integrated."""
+        gap, (x, outer) = latent - self.mode.point.latent, self.group_design
+        return gap[: self.p] @ x + outer @ gap[self.p :]
+
     @cached_property
     def _moves(self) -> tuple[Array, Array]:
         """What each column of the root does to the η of the rows and of the groups."""
@@ -204,6 +204,11 @@ class Conditional:
         return np.maximum((design @ inverse).multiply(design).sum(axis=1), 0)
 
     @cached_property
+    def _group_spreads(self) -> Array:
+        """That with what β adds."""
+        return self._group_variances + np.einsum("pn,pn->n", *[self._moves[1]] * 2)
+
+    @cached_property
     def _third_derivatives(self) -> tuple[Array, Array]:
         """Of a row's own log density; and of its group's, twice along all η, once in its own."""
         found, weight = self.mode.point.integrals, self.surface.row_weight
@@ -212,10 +217,11 @@ class Conditional:
     @cached_property
     def _spreads(self) -> tuple[Array, Array]:
         """The variance of a row's η without the inner effect: its group's part, and the rest."""
-        (rows, groups), counts = self._moves, self.problem.counts
+        rows, counts = self._moves[0], self.problem.counts
         of_rows = np.repeat(self._cell_variances, counts) + np.einsum("pn,pn->n", rows, rows)
-        of_groups = self._group_variances + np.einsum("pn,pn->n", groups, groups)
-        of_rows, of_groups = (v / np.sqrt(1 + (v / _WIDEST) ** 2) for v in (of_rows, of_groups))
+        of_rows, of_groups = (
+            v / np.sqrt(1 + (v / _WIDEST) ** 2) for v in (of_rows, self._group_spreads)
+        )
         of_groups = np.repeat(of_groups, self.problem.group_counts)
         return of_groups, of_rows - of_groups
 

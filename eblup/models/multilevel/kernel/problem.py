@@ -171,6 +171,10 @@ class Problem:
             return values
         return np.add.reduceat(values, self.group_starts, axis=-1)
 
+    def of_group(self, values: Array) -> Array:
+        """For each row, the sum over its group."""
+        return self.by_group(self.by_cell(values)).repeat(self.group_counts)
+
     @cached_property
     def group_starts(self) -> Array:
         """Each group's first cell."""

@@ -32,6 +32,10 @@ class Peak(NamedTuple):
     converged: bool
     path: Array
 
+    @property
+    def se(self) -> Array:
+        return np.sqrt(self.covariance.diagonal())
+
 
 def maximise(function: Function, start: Array, se: Array, width: float, tolerance: float) -> Peak:
     """Newton's method, from a guess of the standard errors.
@@ -41,7 +45,7 @@ def maximise(function: Function, start: Array, se: Array, width: float, toleranc
     point, value = start, function(start)
     path, covariance = [np.append(point, value)], np.diag(se**2)
     for _ in range(_MOST_STEPS if np.isfinite(value) else 0):
-        gradient, curvature = _differences(function, point, value, width * se)
+        gradient, curvature = differences(function, point, value, width * se)
         if not np.isfinite(curvature).all():
             se = se / 4
             continue
@@ -150,7 +154,7 @@ def _shorten(axis: Array, height: Callable[..., float], spacing: float) -> None:
         axis *= max(0.9 / np.sqrt(steepest), 0.5)
 
 
-def _differences(function: Function, point: Array, value: float, h: Array) -> tuple[Array, Array]:
+def differences(function: Function, point: Array, value: float, h: Array) -> tuple[Array, Array]:
     """The gradient, and the Hessian's negative."""
     steps = np.diag(h)
     up, down = np.array([[function(point + s), function(point - s)] for s in steps]).T - value
