@@ -167,9 +167,12 @@ class _Units:
         """A centred covariate has a mean of 0 on any scale, so only its units show the scale."""
         if self.census is None or x.min() >= 0 or min(len(x), len(self.census)) < 50:
             return None
-        ours, theirs = (np.ptp(np.quantile(v, [0.1, 0.9])) for v in (x, self.census[:, j]))
-        deviations = x.std(), self.census[:, j].std()
-        if any(max(pair) <= _FACTOR * min(pair) for pair in ((ours, theirs), deviations)):
+        both = x, self.census[:, j]
+        deviations = [values.std() for values in both]
+        if max(deviations) <= _FACTOR * min(deviations):
+            return None
+        ranges = [np.ptp(np.quantile(values, [0.1, 0.9])) for values in both]
+        if max(ranges) <= _FACTOR * min(ranges):
             return None
         return abs(deviations[0] - deviations[1]), (
             f"has a standard deviation of {deviations[0]:.3g} in the sample, but of "

@@ -1,6 +1,6 @@
 """The units of a population, read in blocks, for a model that predicts them one by one."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -172,14 +172,21 @@ def summed(codes: Array, *values: Array) -> tuple[Array, Array]:
     return distinct, np.array([np.bincount(place, own) for own in values])
 
 
-def merged(frame: pd.DataFrame, keys: int) -> pd.DataFrame:
-    """Add up the rows that agree in so many first columns, of whole numbers, in their order."""
-    columns = frame.to_numpy().T
-    codes = columns[:keys] - columns[:keys].min(axis=1, keepdims=True)
-    sizes = codes.max(axis=1) + 1
-    if sizes.prod() < 2.0**52:
-        place, example = combine((sizes[::-1].cumprod()[::-1] / sizes @ codes).astype(np.intp))
+def added_up(keys: Sequence[Array], values: Iterable[Array]) -> pd.DataFrame:
+    """The distinct rows of the `keys`, which are whole numbers, in order, and their sums."""
+    code, count = np.zeros(len(keys[0])), 1.0
+    for key in keys:
+        if size := key.max() - key.min():
+            code, count = code * (size + 1) + (key - key.min()), count * (size + 1)
+    if count < 2.0**52:
+        place, example = combine(code.astype(np.intp))
     else:
-        place, example = combine(*(pd.factorize(key, sort=True)[0] for key in columns[:keys]))
-    sums = [np.bincount(place, column) for column in columns[keys:]]
-    return pd.DataFrame(np.array([*columns[:keys, example], *sums]).T)
+        place, example = combine(*(pd.factorize(key, sort=True)[0] for key in keys))
+    columns = [*(key[example] for key in keys), *(np.bincount(place, own) for own in values)]
+    return pd.DataFrame(np.array(columns).T, copy=False)
+
+
+def merged(frame: pd.DataFrame, keys: int) -> pd.DataFrame:
+    """The same of a frame, whose keys are so many first columns."""
+    columns = list(frame.to_numpy().T)
+    return added_up(columns[:keys], columns[keys:])

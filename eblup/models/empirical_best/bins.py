@@ -10,7 +10,7 @@ import pandas as pd
 from design_based.indicators import Line
 from design_based.inputs.streamed import condensed
 from design_based.inputs.table import Array
-from eblup.models.core.census import linear, merged, summed
+from eblup.models.core.census import added_up, linear, merged, summed
 from eblup.models.empirical_best.fits import IncomeFit
 from eblup.models.empirical_best.units import Rows, Units
 
@@ -79,8 +79,8 @@ class Bins:
             within = position - step
             sums = [1 / persons, ones, persons, within, within**2, (x**2).sum(axis=0), *x, *z.T]
             sums += [line] * has_lines  # type: ignore[list-item]
-            columns = np.array([level, kind, step, *classes, *(weight * s for s in sums)])
-            return merged(pd.DataFrame(columns.T), keys), others and others.of(rows)
+            frame = added_up([level, kind, step, *classes], (weight * s for s in sums))
+            return frame, others and others.of(rows)
 
         def frames() -> Iterator[pd.DataFrame]:
             for frame, counted in units.each(binned):

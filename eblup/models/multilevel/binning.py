@@ -7,7 +7,7 @@ import pandas as pd
 
 from design_based.inputs.table import Array
 from design_based.totals import ratio
-from eblup.models.core.census import merged
+from eblup.models.core.census import added_up
 from eblup.models.multilevel.data import Data
 from eblup.models.multilevel.kernel.prediction import Bins
 
@@ -31,26 +31,27 @@ class Binning(NamedTuple):
     def frame(
         self, area: Array, ids: list[Array], x: Array, units: Array, size: Array, squares: Array
     ) -> pd.DataFrame:
-        """A row for each unit. Under a linear link only the mean x matters, so η has one step.
+        """The bins of some units. Under a linear link only the mean x matters, so η has one step.
 
         The `size` is that of the `units` times their loading, and x is not divided by it.
         """
         step = kind = second = np.zeros(len(area))
         if not self.data.family.link.linear:
-            eta, error = x @ self.beta, ((self.root.T @ x.T) ** 2).sum(axis=0)
+            eta, moves = x @ self.beta, self.root.T @ x.T
+            error = np.einsum("pn,pn->n", moves, moves)
             step, kind = np.floor(eta / _WIDTH), np.floor(np.sqrt(error) / _WIDTH)
             second = size * (eta**2 + error)
-        columns = np.array([area, step, kind, *ids, size, squares, second, units, *(x.T * units)])
-        return pd.DataFrame(columns.T, copy=False)
+        sums = x.T if (units == 1).all() else x.T * units
+        return added_up([area, step, kind, *ids], [size, squares, second, units, *sums])
 
     def less(self, whole: pd.DataFrame, seen: pd.DataFrame, predicted: Array) -> Bins:
         """The population's bins without the sample's, to hold so many `predicted` units by area.
 
         `squares` is per unit of size.
         """
-        keys, width = self.keys, whole.shape[1]
-        seen = seen.set_axis([*range(keys), *range(width, 2 * width - keys)], axis=1)
-        both = merged(pd.concat([whole, seen], ignore_index=True).fillna(0.0), keys).to_numpy()
+        keys, (every, taken) = self.keys, (frame.to_numpy().T for frame in (whole, seen))
+        sums = np.block([[every[keys:], 0 * taken[keys:]], [0 * every[keys:], taken[keys:]]])
+        both = added_up(list(np.hstack([every[:keys], taken[:keys]])), sums).to_numpy()
         both = both[both[:, keys] > 0]
         area, ids = both[:, 0].astype(np.intp), both[:, 3:keys].astype(np.intp)
         every, taken = np.split(both[:, keys:], 2, axis=1)

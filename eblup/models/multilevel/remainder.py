@@ -140,7 +140,7 @@ class Remainder(Predicted):
             )
             ids = [placed.ids[own] for (_, placed), own in zip(self.placed, levels, strict=True)]
             frame = binning.frame(block.area, ids, x, units, size, squares)
-            return merged(frame, binning.keys), [summed(own, moved) for own in levels[1:]]
+            return frame, [summed(own, moved) for own in levels[1:]]
 
         def frames() -> Iterator[pd.DataFrame]:
             read = [*columns, *column_names(self.column)], self._read
@@ -155,7 +155,7 @@ class Remainder(Predicted):
         x = data.x if data.loading is None else data.x * data.loading[:, None]
         own = units * loading**2 / data.size * (not data.family.counts)
         seen = binning.frame(self.area, sampled, x, units, units * loading, own)
-        bins = binning.less(whole, merged(seen, binning.keys), self.predicted)
+        bins = binning.less(whole, seen, self.predicted)
         # What is left of a cell is one row, and what is left of the units is like the others.
         size = bins.size
         squares = size * np.minimum(bins.squares, size if self._rows_are_cells else np.inf)
