@@ -80,11 +80,9 @@ ALONE = {
         bound=Bound(gigabytes=2),
     ),
     "bym2-memory": _large(
-        "BYM2, binomial, with intervals from 1,400 draws, 30,276 areas",
+        "BYM2, binomial, with intervals, 30,276 areas",
         task="bym2",
         data=partial(data.mapped_counts, 174),
-        options={"draws": 1400},
-        calls=1,
         bound=Bound(gigabytes=3),
     ),
     "bym2-refusal": _large(
@@ -139,8 +137,6 @@ def _folds(title: str, replicates: int) -> Growth:
 _PSUS_2000 = partial(data.units_and_margins, 100_000, 1000, psu_size=50)
 
 # By default a larger problem gets fewer draws, which would flatter its growth.
-_same_draws = partial(_large, "", options={"draws": 1000}, calls=2)
-
 GROWTH = {
     "fh-areas": _from(
         "Fay-Herriot, 100,000 to 1,000,000 areas", ALONE["fh-memory"], partial(data.areas, 100_000)
@@ -174,7 +170,7 @@ GROWTH = {
     "two-fold-bootstrap": _folds("with 200 replicates", 200),
     "multilevel-units": _from(
         "Binomial multilevel, 20,000 to 200,000 units, with the areas and the census",
-        _same_draws(task="multilevel_bayes", data=partial(data.clustered, 200_000, 2000)),
+        _large("", task="multilevel_bayes", data=partial(data.clustered, 200_000, 2000)),
         partial(data.clustered, 20_000, 200),
     ),
     "multilevel-persons": _from(

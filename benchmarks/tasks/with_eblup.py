@@ -79,8 +79,8 @@ def spatial(areas: pd.DataFrame, neighbours: pd.DataFrame) -> pd.DataFrame:
     return model.fit_areas(areas, area="area", variance="v").table
 
 
-def bym2(areas: pd.DataFrame, neighbours: pd.DataFrame, draws: int | None = None) -> pd.DataFrame:
-    model = eblup.AreaMultilevel("y ~ x", "binomial", neighbours=neighbours, draws=draws)
+def bym2(areas: pd.DataFrame, neighbours: pd.DataFrame) -> pd.DataFrame:
+    model = eblup.AreaMultilevel("y ~ x", "binomial", neighbours=neighbours)
     return model.fit_areas(areas, area="area", exposure="n").table
 
 
@@ -146,10 +146,8 @@ def multilevel_ml(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFram
     return _binomial(method="ml").fit(_in_psus(sample), cells, mse=None).table
 
 
-def multilevel_bayes(
-    sample: pd.DataFrame, census: pd.DataFrame | str, draws: int | None = None
-) -> pd.DataFrame:
-    return _binomial(draws=draws).fit(_in_psus(sample), Population(census, area="area")).table
+def multilevel_bayes(sample: pd.DataFrame, census: pd.DataFrame | str) -> pd.DataFrame:
+    return _binomial().fit(_in_psus(sample), Population(census, area="area")).table
 
 
 def multilevel_from_file(sample: pd.DataFrame, census_file: Path) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from eblup.models.multilevel.kernel import factor
+from eblup.models.multilevel.kernel.structures import Structure
 from tests.models.multilevel.area_cases import borders
 
 SIZE = 12**2 + 1
@@ -20,13 +21,17 @@ def precision(hub):
     return np.diag(links.sum(axis=1) + np.linspace(0.1, 2, SIZE)) - links
 
 
+def factored(matrix, sums=None):
+    constraints = None if sums is None else sparse.csr_array(sums)
+    return Structure(lambda rho: sparse.csr_array(matrix), constraints).factor(0)
+
+
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize(("hub", "kind"), [(0, factor.Banded), (1, factor.Sparse)])
-def test_a_factor_is_the_dense_one(hub, kind, constrained):
+def test_a_factor_is_the_dense_one(hub, kind, constrained, monkeypatch):
+    monkeypatch.setattr(factor, "_BAND_AT_ONCE", 1500)  # two blocks at a time
     matrix, sums = precision(hub), 1.0 * (np.arange(SIZE) % 12 < [[2], [12]])
-    found = factor.factored(
-        sparse.csr_array(matrix), sparse.csr_array(sums) if constrained else None
-    )
+    found = factored(matrix, sums if constrained else None)
     inverse, logdet = np.linalg.inv(matrix), np.linalg.slogdet(matrix)[1]
     if constrained:
         between = sums @ inverse @ sums.T
@@ -37,16 +42,8 @@ def test_a_factor_is_the_dense_one(hub, kind, constrained):
     assert found.logdet == pytest.approx(logdet)
     assert_allclose(found.solve(np.eye(SIZE)), inverse, atol=1e-12)
     assert_allclose(root @ root.T, inverse, atol=1e-12)
-    assert_allclose(found.entries(*places), inverse[places], atol=1e-12)
-
-
-def test_a_band_gives_no_wrong_entry_of_the_inverse():
-    matrix = precision(0)
-    entries = factor.factored(sparse.csr_array(matrix)).entries(*np.indices(matrix.shape))
-    known = ~np.isnan(entries)
-    assert 0 < known.mean() < 1
-    assert_allclose(entries[known], np.linalg.inv(matrix)[known], atol=1e-12)
+    assert_allclose(found.inverse, inverse[places], atol=1e-12)
 
 
 def test_a_matrix_that_is_not_positive_has_no_determinant():
-    assert np.isnan(factor.factored(sparse.csr_array(precision(0) - 2.5 * np.eye(SIZE))).logdet)
+    assert np.isnan(factored(precision(0) - 2.5 * np.eye(SIZE)).logdet)

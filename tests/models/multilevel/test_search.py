@@ -16,14 +16,14 @@ def log_density(point):
 @pytest.mark.parametrize("oblique", [False, True])
 def test_the_star_has_a_normals_moments_though_its_centre_is_off(oblique):
     peak = search.Peak(np.array([0.01, -0.02]), COVARIANCE, True, np.empty(0))
-    nodes, weights = search.star(log_density, peak, oblique)
+    nodes, weights = search.star(log_density, peak, oblique, 1)
     assert_allclose(weights @ nodes, 0, atol=1e-3)
     assert_allclose((nodes.T * weights) @ nodes, COVARIANCE, rtol=0.03)
 
 
 def test_the_star_gives_way_where_the_density_is_far_from_normal():
     peak = search.Peak(np.zeros(2), COVARIANCE, True, np.empty(0))
-    assert search.star(lambda point: -np.log1p(-log_density(point)) / 2, peak, True) is None
+    assert search.star(lambda point: -np.log1p(-log_density(point)) / 2, peak, True, 1) is None
 
 
 def test_the_lattice_finds_the_cliff_beside_a_flat_peak():

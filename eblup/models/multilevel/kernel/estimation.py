@@ -131,8 +131,7 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
 
     surface = Surface(problem, True, _RULES[0], last_step=0.4)
     peak = _approach(surface, coordinates, _START_SE / 2)
-    # The scoring is slightly biased, which shows only against the smallest standard errors.
-    if peak.converged and peak.se.max() >= _NORMAL:
+    if peak.converged:
         surface = _refined(surface, coordinates.theta(peak.point), 0.2)
         height = _log_density(surface, coordinates, precision, peak.point)
         peak = peak._replace(path=np.append(peak.point, height)[None])
@@ -155,7 +154,8 @@ def integrated(solution: Solution) -> Solution:
     density = partial(_log_density, solution.surface, coordinates, solution.precision)
     widest, found = peak.se.max(), None
     if peak.converged and widest < _NEARLY_NORMAL:
-        found = search.star(density, peak, oblique=widest >= _NORMAL)
+        # The wider the posterior, the more the estimates feel a tail that the star misses.
+        found = search.star(density, peak, widest >= _NORMAL, min(0.03 / widest, 1))
     nodes, weights = found or search.lattice(density, peak)
     thetas = coordinates.theta(nodes[weights > 0])
     order = np.argsort(thetas[:, 0], kind="stable")
@@ -181,7 +181,7 @@ def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> sear
     own, se = slice(len(nesting.levels)), min(widest, len(surface.problem.group_counts) ** -0.5)
     found = search.Peak(point, se**2 * np.eye(len(point)), False, np.empty(0))
     plain = nesting.is_nested and coordinates.free.all() and not nesting.has_rho
-    for _ in range(6 if plain and nesting.levels.min() >= _MANY_LEVELS else 0):
+    for _ in range(7 if plain and nesting.levels.min() >= _MANY_LEVELS else 0):
         theta, point = coordinates.theta(found.point), found.point
         if (mode := surface.at(theta, 20.0)) is None:
             break
@@ -196,7 +196,7 @@ def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> sear
         step, whole = covariance @ score, np.diag(np.minimum(2 * rate * se, widest) ** 2)
         theta[own] = np.clip(theta[own] * np.sqrt(np.clip(1 + step, 0.25, 4)), 0.1, 5)
         whole[own, own] = covariance * np.outer(rate[own], rate[own])
-        near = step @ score < 1 and mode.distance < 5
+        near = step @ score < 0.15 and mode.distance < 5
         found = search.Peak(
             coordinates.point(theta), whole, near and len(step) == len(theta), point
         )

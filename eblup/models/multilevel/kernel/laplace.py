@@ -16,7 +16,7 @@ from scipy import sparse
 
 from eblup.kernels.batching import Array
 from eblup.kernels.settings import kernel_settings
-from eblup.models.multilevel.kernel.factor import Factor
+from eblup.models.multilevel.kernel.factor import Factor, factored
 from eblup.models.multilevel.kernel.problem import Problem
 from eblup.models.multilevel.kernel.quadrature import Integrals, Integrator
 
@@ -88,7 +88,7 @@ class Surface:
         self.x = np.ascontiguousarray(problem.x.T)
         self.row_weight = np.repeat(problem.nesting.group_weight, problem.group_counts)
         size = len(problem.x) + 40 * len(problem.nesting.outer)
-        self._room = int(np.clip(_ROWS_KEPT // size, 2, 48))
+        self._room = int(np.clip(_ROWS_KEPT // size, 7, 48))
         # The latest modes, and those from which a search may start. They may be of another rule.
         self._known: dict[bytes, Mode] = {}
         self._starts: list[Mode] = []
@@ -179,13 +179,13 @@ class Surface:
     ) -> Factor:
         nesting, pattern = self.problem.nesting, self.problem.nesting.pattern
         weight = weight - shared**2 if nesting.is_nested else weight
-        products = nesting.pairs[2] * weight[:, None, None]
-        own = np.bincount(nesting.pair_places, products.ravel(), len(prior.data))
+        places, products = nesting.pairs
+        own = np.bincount(places.ravel(), (products * weight[:, None, None]).ravel(), prior.nnz)
         if not nesting.is_nested:
             between = self.shared_z(shared)
             own = own - pattern.values(sparse.csr_array(between.T @ between))
         own = np.maximum(own, 0) if pattern.is_diagonal else own
-        return pattern.factor(prior.data + own * sigma[pattern.rows] * sigma[pattern.columns])
+        return factored(pattern, prior.data + own * sigma[pattern.rows] * sigma[pattern.columns])
 
     def _guess(self, near: Mode, theta: Array) -> tuple[Array, Array]:
         """The mode at θ and the groups' modes, by a step along their derivatives at a `near` one.

@@ -63,8 +63,8 @@ class Conditional:
             return found.variance + found.slope**2 * rest
         own = np.flatnonzero(self.nesting.outer == effect)
         if factor.exact:
-            return factor.entries(own, own)
-        return factor.forms(sparse.eye_array(factor.size, format="csr")[own])
+            return factor.inverse[factor.pattern.diagonal[own]]
+        return factor.forms(sparse.eye_array(len(self.sigma), format="csr")[own])
 
     def about_variances(self) -> tuple[Array, Array]:
         """The score and the average information of the effects' log variances.
@@ -76,8 +76,8 @@ class Conditional:
         prior, pattern, inner = nesting.prior(self.theta)[0], nesting.pattern, nesting.inner
         members, z = nesting.outer[:, None] == np.arange(len(nesting.levels)), self.mean[self.p :]
         held, by_beta = members * (prior @ z)[:, None], self.information.carry @ self.root
-        inverse = prior.data * factor.entries(pattern.rows, pattern.columns)
-        spread = np.bincount(pattern.rows, inverse) + (by_beta * (prior @ by_beta)).sum(axis=1)
+        spread = np.bincount(pattern.rows, prior.data * factor.inverse)
+        spread = spread + (by_beta * (prior @ by_beta)).sum(axis=1)
         squares, traces = z @ held, spread @ members
 
         added, spread = self._added(self.mean), self._group_spreads
@@ -153,6 +153,8 @@ class Conditional:
     def inner_means(self) -> Array:
         """Of the inner levels z. A group's score gains because its rows' η do not move together."""
         found, problem = self.mode.point.integrals, self.problem
+        if problem.family.link.linear:
+            return found.mean
         gains = self._spreads[1] * self._third_derivatives[0] / 2
         gains = problem.by_group(problem.by_cell(gains)) / self.nesting.group_weight
         return found.mean + self.theta[self.nesting.inner] * found.variance * gains
@@ -183,9 +185,9 @@ class Conditional:
     @cached_property
     def _cell_covariances(self) -> Array:
         """Of a cell's η with each of its outer levels, given β, times the level's loading."""
-        first, second, products = self.nesting.pairs
-        inverse = self.information.factor.entries(first, second)
-        return (inverse * products * self.sigma[second]).sum(axis=2)
+        places, products = self.nesting.pairs
+        inverse = self.information.factor.inverse[places] * products
+        return np.einsum("cjk,ck->cj", inverse, self.sigma[self.nesting.columns])
 
     @cached_property
     def _cell_variances(self) -> Array:
@@ -199,8 +201,8 @@ class Conditional:
         """The same of a group's mean."""
         if self.nesting.is_nested:
             return self._cell_variances
-        pattern, design = self.nesting.pattern, self.group_design[1]
-        inverse = pattern.matrix(self.information.factor.entries(pattern.rows, pattern.columns))
+        design = self.group_design[1]
+        inverse = self.nesting.pattern.matrix(self.information.factor.inverse)
         return np.maximum((design @ inverse).multiply(design).sum(axis=1), 0)
 
     @cached_property
@@ -236,10 +238,9 @@ class Conditional:
     @cached_property
     def _outer_shape(self) -> tuple[Array, Array]:
         """The standard deviation and the skewness of each outer level, given β, as columns."""
-        every, cubes = np.arange(len(self.sigma)), self._cell_covariances**3
-        spread = np.sqrt(self.information.factor.entries(every, every))
-        thirds = (self.cell_thirds[:, None] * cubes).ravel()
-        skewness = np.bincount(self.nesting.columns.ravel(), thirds, len(every)) / spread**3
+        spread = np.sqrt(self.information.factor.inverse[self.nesting.pattern.diagonal])
+        thirds = (self.cell_thirds[:, None] * self._cell_covariances**3).ravel()
+        skewness = np.bincount(self.nesting.columns.ravel(), thirds, len(spread)) / spread**3
         return spread[:, None], skewness[:, None]
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from eblup.kernels.batching import Array
-from eblup.models.multilevel.kernel.factor import Pattern
 from eblup.models.multilevel.kernel.families import Family
+from eblup.models.multilevel.kernel.pattern import Pattern
 from eblup.models.multilevel.kernel.quadrature import Rows
-from eblup.models.multilevel.kernel.structures import Structure
+from eblup.models.multilevel.kernel.structures import ANY_RHO, Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +69,11 @@ class Nesting:
         return sparse.csr_array(self.z.T)
 
     @cached_property
-    def pairs(self) -> tuple[Array, Array, Array]:
-        """Each cell's pairs of outer levels, and their loadings' products: (cells, k, k) each."""
-        loadings = self.z.data.reshape(self.columns.shape)
-        first, second = np.broadcast_arrays(self.columns[:, :, None], self.columns[:, None])
-        return first, second, loadings[:, :, None] * loadings[:, None]
+    def pairs(self) -> tuple[Array, Array]:
+        """Each cell's pairs of outer levels: where in the pattern, and their loadings' product."""
+        columns, loadings = self.columns, self.z.data.reshape(self.columns.shape)
+        places = self.pattern.find(columns[:, :, None], columns[:, None])
+        return places, loadings[:, :, None] * loadings[:, None]
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -82,12 +82,9 @@ class Nesting:
         meet = sparse.csr_array(
             (np.ones(len(group)), (group, self.columns.ravel())), (self.levels[self.inner], size)
         )
-        return Pattern(sparse.csr_array(meet.T @ meet + abs(self._precision(0.5))), self._sums())
-
-    @cached_property
-    def pair_places(self) -> Array:
-        """Where the `pairs` lie in the pattern."""
-        return self.pattern.find(*self.pairs[:2]).ravel()
+        return Pattern(
+            sparse.csr_array(meet.T @ meet + abs(self._precision(ANY_RHO))), self._sums()
+        )
 
     @property
     def is_nested(self) -> bool:

@@ -56,6 +56,7 @@ class Projection:
         self._others, self._new = others, outer >= nesting.levels[others]
         self._seen = (outer != POOLED) & ~self._new
         self._columns = (outer + nesting.starts[others]) * self._seen
+        self._pairs = nesting.pattern.find(self._columns[:, :, None], self._columns[:, None])
 
         inner = levels[:, nesting.inner]
         self._new_inner = inner >= nesting.levels[nesting.inner]
@@ -66,6 +67,7 @@ class Projection:
             nesting.is_nested
             and (nesting.loadings == 1).all()
             and (outer[self.area] == levels[:, others]).all()
+            and (self._pairs >= 0)[self._seen[:, :, None] & self._seen[:, None]].all()
             and homes[self._seen_inner].all()
         )
         # A part is the bins of an area that share their inner effect.
@@ -130,10 +132,9 @@ class Projection:
     def _outer(self, fit: Conditional) -> _Outer:
         columns, sigmas, p = self._columns, fit.theta[: len(self._others)][self._others], fit.p
         design = sigmas * self._seen
-        first, second = np.broadcast_arrays(columns[:, :, None], columns[:, None])
-        products = design[:, :, None] * design[:, None]
-        between = np.where(products != 0, fit.information.factor.entries(first, second), 0)
-        variance = (products * between).sum(axis=(1, 2))
+        variance = np.einsum(
+            "aj,ajk,ak->a", design, fit.information.factor.inverse[self._pairs], design
+        )
         cells, own = self._kin
         bends = np.bincount(cells, fit.cell_thirds, len(cells) + len(own))[own]
         return _Outer(

@@ -21,7 +21,6 @@ _MOST_NODES = 1500
 # By the number of parameters: the step in standard deviations, the longest step, and how far below
 # its top the log density is followed.
 _LATTICES = (1.0, 0.15, 4.5), (1.3, 0.2, 4.5), (1.6, 0.25, 4.5), (1.9, 0.4, 3.5)
-_MOST_SURPRISE = 1.0  # in the log density
 
 
 class Peak(NamedTuple):
@@ -102,12 +101,15 @@ def lattice(function: Function, peak: Peak) -> tuple[Array, Array]:
     return peak.point + np.array(list(found)) @ axes.T, weights / weights.sum()
 
 
-def star(function: Function, peak: Peak, oblique: bool) -> tuple[Array, Array] | None:
+def star(
+    function: Function, peak: Peak, oblique: bool, allowed: float
+) -> tuple[Array, Array] | None:
     """Nodes and weights for a nearly normal density, or None if it turns out to be none.
 
     They are the peak and points on a sphere about it: two on each axis, or `oblique` ones along
     the edges of a simplex, which also show a curved ridge. The rule has a normal's moments up to
-    the third, and each weight is corrected by the density.
+    the third, and each weight is corrected by the density. Its log may be so much higher than a
+    normal's as is `allowed`. If the centre proves to be off, the rule is tried once more.
     """
     k = len(peak.point)
     square, arms = max(3, k + 1), np.eye(k)
@@ -116,13 +118,20 @@ def star(function: Function, peak: Peak, oblique: bool) -> tuple[Array, Array] |
         square, arms = k + 2, np.array([a - b for a, b in combinations(corners, 2)]) / np.sqrt(2)
     values, vectors = np.linalg.eigh(peak.covariance)
     arms = arms @ (vectors * np.sqrt(square * values)).T
-    nodes = peak.point + np.vstack([np.zeros(k), arms, -arms])
-    heights = np.array([function(node) for node in nodes])
-    surprise = heights[1:] - heights[0] + square / 2
-    if not (surprise < _MOST_SURPRISE).all() or surprise.mean() < -_MOST_SURPRISE / 2:
-        return None
-    weights = np.append(square / k - 1, np.exp(surprise) / len(surprise))
-    return nodes, weights / weights.sum()
+    centre, gaps = peak.point, np.vstack([np.zeros(k), arms, -arms])
+    for _ in range(2):
+        heights = np.array([function(node) for node in centre + gaps])
+        if not np.isfinite(heights).all():
+            break
+        surprise = heights[1:] - heights[0] + square / 2
+        weights = np.append(square / k - 1, np.exp(surprise.clip(max=20)) / len(surprise))
+        weights /= weights.sum()
+        if surprise.max() < allowed and surprise.mean() > -0.5:
+            return centre + gaps, weights
+        if (shift := weights @ gaps) @ np.linalg.solve(peak.covariance, shift) < 0.3**2:
+            break
+        centre = centre + shift
+    return None
 
 
 def thinned(nodes: Array, weights: Array) -> Array:

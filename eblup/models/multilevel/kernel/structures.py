@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +10,13 @@ from scipy.sparse.csgraph import connected_components
 
 from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel.factor import Factor, factored
+from eblup.models.multilevel.kernel.pattern import Pattern
 
 # It lets an intrinsic precision be factored. The constraints take out the directions that it holds.
 _JITTER = 1e-7
 _MOST_SOLVED = 2500
+# At this correlation a precision has all the entries that it can have.
+ANY_RHO = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,11 @@ class Structure:
 
     def factor(self, rho: float) -> Factor:
         """Of the precision."""
-        return factored(self.precision(rho), self.constraints)
+        return factored(self._pattern, self._pattern.values(self.precision(rho)))
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return Pattern(self.precision(ANY_RHO), self.constraints)
 
 
 def on_map(links: sparse.csr_array) -> Structure:
@@ -45,10 +52,11 @@ def on_map(links: sparse.csr_array) -> Structure:
     rows = np.unique(part[linked], return_inverse=True)[1]
     sums = sparse.csr_array((np.ones(len(linked)), (rows, linked)), (rows.max() + 1, len(part)))
     plain = sparse.diags_array(np.where(degree > 0, degree + _JITTER, 1), format="csr") - borders
-    factor, every = factored(plain, sums), np.arange(len(part))
-    solved = not factor.exact and len(part) <= _MOST_SOLVED
-    own = sparse.eye_array(len(part), format="csr")
-    logs = np.log(factor.forms(own) if solved else factor.entries(every, every))
+    factor = Structure(partial(_constant, plain), sums).factor(0)
+    if factor.exact or len(part) > _MOST_SOLVED:
+        logs = np.log(factor.inverse[factor.pattern.diagonal])
+    else:
+        logs = np.log(factor.forms(sparse.eye_array(len(part), format="csr")))
     scale = np.exp(np.bincount(part, logs) / np.bincount(part))[part]
     plain.data *= scale[plain.indices]
     return Structure(partial(_constant, plain), sums)
