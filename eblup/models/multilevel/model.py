@@ -79,6 +79,7 @@ class Multilevel(MultilevelModel):
         The typical number of units in a PSU, for a population that does not label them.
     draws, seed
         The number of posterior draws, by default 4,000 to 10,000; and what fixes all simulation.
+        Most tables come from quadrature, and depend on neither.
 
     Examples
     --------

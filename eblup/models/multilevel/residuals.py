@@ -16,7 +16,7 @@ from design_based.totals import ratio
 from eblup.models.core.explained import Explained, shares
 from eblup.models.core.normality import FEWEST_UNITS, normality, thinned_quantiles
 from eblup.models.multilevel.data import Data
-from eblup.models.multilevel.kernel.families import Binomial, Gamma
+from eblup.models.multilevel.kernel.families import Binomial
 from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.observed import REPLICATES
 
@@ -51,7 +51,7 @@ def tail_factor(data: Data, fit: Conditional) -> float:
 
     The likelihood fits the bulk of the values, while the noise of a total comes from their tail.
     """
-    if not isinstance(data.family, Gamma):
+    if data.family.counts or data.family.link.linear:
         return 1.0
     fitted, pooled = _fitted_rates(data, fit)
     relative = data.y / fitted

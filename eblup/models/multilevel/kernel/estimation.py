@@ -13,7 +13,7 @@ from eblup.models.multilevel.kernel.laplace import Mode, Surface
 from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.kernel.problem import Problem
 
-# The rule is refined until the next one moves the log-likelihood by less than a tolerance.
+# The rule is refined until the next one barely moves the log-likelihood and the groups' variances.
 _RULES = (4, 6, 9, 15, 25, 41)
 _SETTLED = 0.005
 _START_SE = 0.1
@@ -32,7 +32,7 @@ class Start(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Some θ with their weights. Maximum likelihood has one."""
+    """Some θ with their weights, of which maximum likelihood has one."""
 
     surface: Surface
     thetas: Array
@@ -116,9 +116,8 @@ def maximum_likelihood(
             # Under separation the slightest tilt has no maximum.
             if (found := tilted.at(mode.point.theta, precision)) is not None:
                 surface, mode = tilted, found
-    return Solution(
-        surface, mode.point.theta[None], np.ones(1), peak, coordinates, max(precision, 0.02)
-    )
+    thetas = mode.point.theta[None]
+    return Solution(surface, thetas, np.ones(1), peak, coordinates, max(precision, 0.02))
 
 
 def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
@@ -143,9 +142,8 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
         return None
     if not np.isfinite(coordinates.log_prior(peak.point)):
         peak = peak._replace(point=reached)
-    return Solution(
-        surface, coordinates.theta(reached)[None], np.ones(1), peak, coordinates, precision
-    )
+    thetas = coordinates.theta(reached)[None]
+    return Solution(surface, thetas, np.ones(1), peak, coordinates, precision)
 
 
 def integrated(solution: Solution) -> Solution:
@@ -196,11 +194,9 @@ def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> sear
         step, whole = covariance @ score, np.diag(np.minimum(2 * rate * se, widest) ** 2)
         theta[own] = np.clip(theta[own] * np.sqrt(np.clip(1 + step, 0.25, 4)), 0.1, 5)
         whole[own, own] = covariance * np.outer(rate[own], rate[own])
-        near = step @ score < 0.15 and mode.distance < 5
-        found = search.Peak(
-            coordinates.point(theta), whole, near and len(step) == len(theta), point
-        )
-        if near or np.allclose(found.point, point):
+        near, moved = step @ score < 0.15 and mode.distance < 5, coordinates.point(theta)
+        found = search.Peak(moved, whole, near and len(step) == len(theta), np.empty(0))
+        if near or np.allclose(moved, point):
             break
     return found
 

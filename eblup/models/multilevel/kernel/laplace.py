@@ -21,7 +21,8 @@ from eblup.models.multilevel.kernel.problem import Problem
 from eblup.models.multilevel.kernel.quadrature import Integrals, Integrator
 
 _MOST_STEPS = 60
-_ROWS_KEPT = 2**20
+# The modes that are kept hold about so many rows. An outer level counts as 20, for its factor.
+_ROWS_KEPT = 2**22
 _LONGEST_STEP = 5.0  # in η
 
 
@@ -87,8 +88,8 @@ class Surface:
         problem = self.problem
         self.x = np.ascontiguousarray(problem.x.T)
         self.row_weight = np.repeat(problem.nesting.group_weight, problem.group_counts)
-        size = len(problem.x) + 40 * len(problem.nesting.outer)
-        self._room = int(np.clip(_ROWS_KEPT // size, 7, 48))
+        size = len(problem.x) + 20 * len(problem.nesting.outer)
+        self._room = int(np.clip(_ROWS_KEPT // size, 2, 48))
         # The latest modes, and those from which a search may start. They may be of another rule.
         self._known: dict[bytes, Mode] = {}
         self._starts: list[Mode] = []
@@ -108,10 +109,9 @@ class Surface:
             return mode
         mode = None
         if starts:
-            distances = ((np.array([start.point.theta for start in starts]) - theta) ** 2).sum(
-                axis=1
-            )
-            mode = self._climb(theta, *self._guess(starts[distances.argmin()], theta), tolerance)
+            gaps = np.array([start.point.theta for start in starts]) - theta
+            near = starts[(gaps**2).sum(axis=1).argmin()]
+            mode = self._climb(theta, *self._guess(near, theta), tolerance)
         if mode is None:
             latent = np.append(self.problem.centre, np.zeros(len(self.problem.nesting.outer)))
             mode = self._climb(theta, latent, np.zeros(len(self.problem.group_counts)), tolerance)
@@ -190,7 +190,7 @@ class Surface:
     def _guess(self, near: Mode, theta: Array) -> tuple[Array, Array]:
         """The mode at θ and the groups' modes, by a step along their derivatives at a `near` one.
 
-        A group's likelihood spreads with σ² as heat does, so `∂ log L/∂σ² = (ℓ″ + ℓ′²)/2`.
+        A group's `ℓ = log L` has `∂ℓ/∂σ² = (ℓ″ + ℓ′²)/2`, with derivatives along all its η.
         """
         problem, nesting, p = self.problem, self.problem.nesting, len(self.x)
         point, found, z = near.point, near.point.integrals, near.latent[p:]
