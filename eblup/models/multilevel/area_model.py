@@ -40,8 +40,9 @@ _TAKES = {
 class AreaMultilevel(MultilevelModel):
     """A multilevel model of direct estimates, proportions or counts, over a map and over time.
 
-    It estimates each row's true mean, proportion or rate, `g⁻¹(x'β + effects)`. Use `fit_areas` on
-    a table, or `fit` on a survey, whose smoothed variances then give the effective sample sizes.
+    On a table, `fit_areas` estimates each row's expected mean, proportion or rate, which is
+    `g⁻¹(x'β + effects)`. On a survey, `fit` estimates the mean of each area's own units, and the
+    smoothed variances give the effective sample sizes.
 
     Parameters
     ----------
