@@ -8,9 +8,11 @@ import numpy as np
 
 from design_based.contradictions.chance import margin
 from design_based.errors import counted, listing
+from design_based.inputs.labels import Labels
 from design_based.inputs.table import Array
 
 if TYPE_CHECKING:
+    from design_based.rows.held import HeldRows
     from design_based.sample import Covariates, Outcome, Sample
 
 _RISK = 1e-5
@@ -52,6 +54,31 @@ def check_covariates(
         names = [covariates.names[j] for j in felt]
         others = f" The tables also differ in {listing(names[1:])}." if names[1:] else ""
         sample.notes.append(f"The covariate {names[0]!r} {faults[felt[0]][1]}{others}")
+
+
+def check_groups(
+    sample: "Sample", outcome: "Outcome", name: str, units: Labels, rows: "HeldRows", of_row: Array
+) -> None:
+    """Note the group whose weighted share is least like that in the population's `rows`.
+
+    Without weights the groups may well have been sampled at different rates.
+    """
+    weights = sample.survey._weights
+    if not sample.checked or weights is None:
+        return
+    used, (codes, levels), sizes = np.flatnonzero(outcome.used), units, sample.sizes()
+    shares, area = np.abs(weights[used]) / np.abs(weights[used]).sum(), sample.area[used]
+    reach = np.bincount(area, shares, len(sizes)) / sizes
+    ours = np.bincount(codes, shares, len(levels))
+    worst = np.abs(ours - np.bincount(of_row, rows.size * reach[rows.area], len(levels))).argmax()
+    inside, y = codes == worst, outcome.values[used]
+    means = np.bincount(rows.area, rows.size * (of_row == worst), len(sizes)) / sizes
+    if inside.all() or not (faults := _faults(sample, used, 1.0 * inside[:, None], means[:, None])):
+        return
+    if abs(y[inside].mean() - y[~inside].mean()) * faults[0][0] > _EFFECT * y.std():
+        sample.notes.append(
+            f"The share of group {listing(levels[[worst]])} of {name!r} {faults[0][1]}"
+        )
 
 
 def check_column(

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from design_based.contradictions.covariates import check_covariates
+from design_based.contradictions.covariates import check_covariates, check_groups
 from design_based.errors import InputError, listing
 from design_based.inputs.labels import Labels, combine, match, read_labels, value_by_code
 from design_based.inputs.table import Array, Columns, Table, column_names
@@ -154,6 +154,9 @@ class Cells:
                 "population but have no sampled outcome. Merge each with a similar group in both "
                 "tables, or remove them from the population if they are out of scope."
             )
+        rows, name = len(self.row_size), ":".join(column_names(self.layout.groups))
+        units = Labels(codes[rows:], levels)
+        check_groups(self.sample, self.outcome, name, units, self.population, codes[:rows])
         return codes
 
     def _read_auxiliary(self) -> tuple[Array, Array]:

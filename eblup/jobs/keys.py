@@ -144,7 +144,8 @@ PRESENTATION = {
     "decimals": Key(
         int,
         None,
-        "The decimals to publish; -2 rounds to hundreds. By default they suit the errors.",
+        "The decimals to publish; -2 rounds to hundreds. By default they suit the errors, and "
+        "a total of an outcome of 0 or 1 is whole.",
     ),
     "note": Key(str, None, "A definition or a remark for readers."),
     "publish": Key(bool, True, "Whether the estimate goes into the folder publish."),

@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -177,8 +177,8 @@ def terms(quality: Quality) -> dict[str, str]:
     }
 
 
-def _html(fronts: list[Front], page: Page, **parts: Any) -> str:
-    script = _asset("report.js")
+@cache
+def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_asset),
         autoescape=True,
@@ -189,7 +189,12 @@ def _html(fronts: list[Front], page: Page, **parts: Any) -> str:
     environment.filters |= {
         name: getattr(text, name) for name in ("capital", "cell", "count", "pvalue")
     }
-    html = environment.get_template("report.html.j2").render(
+    return environment.get_template("report.html.j2")
+
+
+def _html(fronts: list[Front], page: Page, **parts: Any) -> str:
+    script = _asset("report.js")
+    html = _template().render(
         page=page,
         fronts=fronts,
         terms=terms(page.quality),

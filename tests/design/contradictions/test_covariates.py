@@ -120,3 +120,11 @@ def test_the_other_columns_that_both_tables_give_are_compared(model, subject, fa
     sample = survey(SAMPLE.assign(k=k[SAMPLE.index]))
     assert subject not in heard(model, sample, population(k=k), mse=mse)
     assert f"{subject} has a mean of" in heard(model, sample, population(k=k * factor), mse=mse)
+
+
+@pytest.mark.parametrize("kind", [db.Synthetic, db.PostStratified, db.SampleDependent])
+def test_groups_that_are_coded_otherwise_in_the_population_are_noticed(kind):
+    swapped = population(urban=1 - CENSUS["urban"])
+    assert "The share of group" in heard(kind("y", "urban"), known=swapped)
+    assert "group" not in heard(kind("y", "urban"))
+    assert "group" not in heard(kind("idle", "urban"), known=swapped)
