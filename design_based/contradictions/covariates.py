@@ -66,19 +66,18 @@ def check_groups(
     weights = sample.survey._weights
     if not sample.checked or weights is None:
         return
-    used, (codes, levels), sizes = np.flatnonzero(outcome.used), units, sample.sizes()
+    used, (codes, levels), sizes = outcome.used, units, sample.sizes()
     shares, area = np.abs(weights[used]) / np.abs(weights[used]).sum(), sample.area[used]
     reach = np.bincount(area, shares, len(sizes)) / sizes
     ours = np.bincount(codes, shares, len(levels))
     worst = np.abs(ours - np.bincount(of_row, rows.size * reach[rows.area], len(levels))).argmax()
     inside, y = codes == worst, outcome.values[used]
     means = np.bincount(rows.area, rows.size * (of_row == worst), len(sizes)) / sizes
-    if inside.all() or not (faults := _faults(sample, used, 1.0 * inside[:, None], means[:, None])):
+    if inside.all() or not (faults := _faults(sample, used, [1.0 * inside], means[:, None])):
         return
     if abs(y[inside].mean() - y[~inside].mean()) * faults[0][0] > _EFFECT * y.std():
-        sample.notes.append(
-            f"The share of group {listing(levels[[worst]])} of {name!r} {faults[0][1]}"
-        )
+        subject = f"The group {listing(levels[[worst]])} of {name!r}, counted as 0 or 1,"
+        sample.notes.append(f"{subject} {faults[0][1]}")
 
 
 def check_column(

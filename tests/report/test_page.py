@@ -97,7 +97,7 @@ def test_totals_are_mapped_per_head_and_headed_by_their_sum():
     vars(totals).update(_shared_error=shared)
     text = page({"y": totals}, geojson=grid(code="ab"))
     assert re.findall(r"<title>(\w: [\d.]+%)<", text)[:2] == ["a: 50.0%", "b: 10.0%"]
-    assert '<p class="national"><b>450.0</b>' in text
+    assert '<p class="national"><b>450</b>' in text
     text = page({"y": replace(totals, _sizes=None)}, geojson=grid(code="ab"))
     assert "would mostly show where people live" in text
 

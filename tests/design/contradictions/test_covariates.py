@@ -125,6 +125,9 @@ def test_the_other_columns_that_both_tables_give_are_compared(model, subject, fa
 @pytest.mark.parametrize("kind", [db.Synthetic, db.PostStratified, db.SampleDependent])
 def test_groups_that_are_coded_otherwise_in_the_population_are_noticed(kind):
     swapped = population(urban=1 - CENSUS["urban"])
-    assert "The share of group" in heard(kind("y", "urban"), known=swapped)
+    assert "of 'urban', counted as 0 or 1, has a mean of" in heard(
+        kind("y", "urban"), known=swapped
+    )
     assert "group" not in heard(kind("y", "urban"))
-    assert "group" not in heard(kind("idle", "urban"), known=swapped)
+    alike = SAMPLE.assign(y=SAMPLE["y"] - SAMPLE.groupby("urban")["y"].transform("mean"))
+    assert "group" not in heard(kind("y", "urban"), survey(alike), swapped)
