@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import design_based as db
 import eblup
+from eblup.models.core.correlations import of_effects
 from tests.synthetic import fit_quietly
 
 MODELS = {
@@ -133,3 +134,11 @@ def test_two_indicators_of_one_income_are_sent_to_one_model():
     assert (
         fit_quietly(model, *given, mse=eblup.ParametricBootstrap(4, seed=1)).table["se"] > 0
     ).all()
+
+
+def test_effects_that_say_nothing_are_correlated_as_the_sampling_errors_are():
+    sampling, unknown = (
+        np.array([[1, -0.4], [-0.4, 1]])[:, :, None, None],
+        np.full((2, 1, 9), np.nan),
+    )
+    assert_allclose(of_effects(unknown, np.zeros((2, 1, 9)), sampling), sampling, atol=1e-3)

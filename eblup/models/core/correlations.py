@@ -16,9 +16,11 @@ from design_based.totals import Stack, ratio
 from design_based.variance.linearised import Tangents
 from design_based.variance.taylor import linearise
 
-# Fisher's z of ρ_u has a standard normal prior about that of ρ_e, or of this if it is nearer 0.
+# Fisher's z of ρ_u has a normal prior of variance 1. It gives ρ_u the mean ρ_e, up to this size.
 _FIRMEST = 0.95
 _STEPS = np.linspace(-4, 4, 65)
+# The mean of ρ_u for a prior about each step. It lies nearer 0 than the prior's median does.
+_MEANS = np.average(np.tanh(_STEPS[:, None] + _STEPS), 1, np.exp(-(_STEPS**2) / 2))
 
 
 class Regression(NamedTuple):
@@ -95,7 +97,7 @@ def of_effects(predicted: Array, gamma: Array, sampling: Array) -> Array:
         known &= count > 3
         shared = np.sqrt(gamma[i] * gamma[j])
         rest = sampling[i, j] * np.sqrt((1 - gamma[i]) * (1 - gamma[j]))
-        grid = np.tanh(np.arctanh(sampling[i, j].clip(-_FIRMEST, _FIRMEST)) + _STEPS)
+        grid = np.tanh(np.interp(sampling[i, j].clip(-_FIRMEST, _FIRMEST), _MEANS, _STEPS) + _STEPS)
         deviance = np.tile(_STEPS**2, (len(grid), 1))
         for k, rho in enumerate(grid.T):
             c = np.clip(rho[:, None] * shared + rest, -1 + 1e-9, 1 - 1e-9)
