@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import tempfile
@@ -20,6 +21,15 @@ def pytest_configure(config):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def pytest_collection(session):
+    """The collector's passes over the modules and the tests' tables would find nothing."""
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_finish(session):
+    gc.freeze()
+
+
 class Reference:
     """Public data and R's results on it, which are kept beside the checkout and not in it."""
 
@@ -40,6 +50,14 @@ def reference():
     if not Reference.path.is_dir():
         pytest.skip("the public reference data is not in ../shared/reference")
     return Reference()
+
+
+@pytest.fixture
+def no_charts(monkeypatch):
+    """Reports without the charts, which take most of a job's time and have tests of their own."""
+    monkeypatch.setattr("eblup.Diagnostics.figures", lambda _: {})
+    for name in ("direct_charts", "trend_charts"):
+        monkeypatch.setattr(f"eblup.report.chapter.{name}", lambda *_: [])
 
 
 def pytest_make_parametrize_id(val, argname):

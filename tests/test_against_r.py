@@ -27,7 +27,13 @@ def as_ours(case, factor=1.0):
     return [{q: factor * np.array(stored[q][i]) for q in stored} for i in range(case.batches)]
 
 
-@pytest.mark.parametrize("case", SMALL, ids=lambda case: case.name)
+def marked(case):
+    """A spatial bootstrap takes hundreds of refits to tell from chance."""
+    long = case.function in ("pbmseSFH", "npbmseSFH", "pbmseSTFH")
+    return pytest.param(case, id=case.name, marks=[pytest.mark.long] * long)
+
+
+@pytest.mark.parametrize("case", list(map(marked, SMALL)))
 def test_it_agrees_with_r(case):
     found = list(differences(case, case.run(), R[case.name]))
     assert found

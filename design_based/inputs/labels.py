@@ -129,9 +129,11 @@ def _read_column(table: Table, column: str) -> Labels:
     if levels.dtype.kind == "f":
         table.refuse(~np.isfinite(levels.to_numpy())[codes], column, "is not finite", remedy)
     if levels.inferred_type == "string":
-        table.refuse((levels.str.strip() == "")[codes], column, "is blank", remedy)
+        texts = levels.tolist()  # pandas' string methods are slow to start
+        blank = np.array([not text.strip() for text in texts], dtype=bool)
+        table.refuse(blank[codes], column, "is blank", remedy)
         ordered_by_user = categorical and not levels.is_monotonic_increasing
-        if not ordered_by_user and levels.str.fullmatch("[0-9]+").all():
+        if not ordered_by_user and all(text.isascii() and text.isdigit() for text in texts):
             order = np.argsort(levels.to_numpy().astype(float), kind="stable")
             return Labels(np.argsort(order)[codes], levels[order])
     elif levels.inferred_type.startswith("mixed"):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from design_based.errors import InputError, check_count
 from design_based.estimates import Estimates
+from design_based.inputs.table import Array
 from design_based.intervals import check_level
 
 # An interval this much longer than `± z se` shows that the standard error understates the doubt.
@@ -51,8 +52,10 @@ class Quality:
         """The class of each row of a result's table, whose intervals have that `level`."""
         check_level(level)
 
-        def flagged(*names: str) -> pd.Series:
-            return table["flag"].str.contains(rf"\b(?:{'|'.join(names)})\b")
+        codes, distinct = pd.factorize(table["flag"].fillna(""))
+
+        def flagged(*names: str) -> Array:
+            return np.array([bool({*names} & {*own.split(",")}) for own in distinct], bool)[codes]
 
         if self.min_n > 1 and table["n"].isna().any():
             raise InputError("min_n needs the areas' sample sizes: name their column as n=.")

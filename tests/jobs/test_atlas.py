@@ -24,6 +24,7 @@ estimates.near = { type = "SpatialFayHerriot", formula = "y ~ x" }
 
 
 @pytest.mark.filterwarnings("ignore::design_based.EstimationWarning")
+@pytest.mark.usefixtures("no_charts")
 def test_a_job_takes_its_neighbours_from_its_map(tmp_path):
     AREAS.to_csv(tmp_path / "areas.csv", index=False)
     shapes = geopandas.GeoDataFrame.from_features(grid(code=[*range(15), 99]), crs=3857)

@@ -24,6 +24,7 @@ exceeds = 0.5
 """
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_the_exposure_the_psus_and_a_further_effect_are_read(tmp_path):
     SAMPLE.to_csv(tmp_path / "sample.csv", index=False)
     CENSUS.drop(columns="visits").to_parquet(tmp_path / "census.parquet")

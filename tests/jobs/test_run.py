@@ -125,6 +125,7 @@ def test_a_job_releases_what_python_gives_and_gives_it_again(run, tmp_path):
     assert second == first
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_a_table_of_areas_with_awkward_labels_and_a_bayesian_model(run, tmp_path):
     table = area_table().assign(area=["=1+1", "<script>", "007", *(f"a{i}" for i in range(21))])
     table.to_csv(tmp_path / "areas.csv", index=False)
@@ -195,6 +196,7 @@ def test_a_mistake_about_a_sample_is_named_in_the_jobs_terms(run, old, new, mess
     assert message in run(DIRECT.replace(old, new)).stderr
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_poverty_and_neighbours_are_within_a_jobs_reach(run, tmp_path):
     links = pd.DataFrame({"area": list("abcdef"), "neighbour": list("bcdefg")})
     links.to_csv(tmp_path / "borders.csv", index=False)
@@ -227,6 +229,7 @@ def test_poverty_and_neighbours_are_within_a_jobs_reach(run, tmp_path):
         eblup.aggregate(gini["gini"], None, sizes=CENSUS["area"].value_counts())
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_a_panel_is_within_a_jobs_reach(run, tmp_path):
     table = area_table(unsampled=()).assign(area=lambda t: t["area"] // 3, year=[1, 2, 3] * 8)
     table["N"] = 100 + table["area"]
@@ -254,6 +257,7 @@ def test_a_panel_is_within_a_jobs_reach(run, tmp_path):
     assert found["area"].tolist() == table["area"].tolist()
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_an_area_that_the_map_lacks_is_in_the_manifest(run, tmp_path):
     def square(i):
         ring = [[i, 0], [i + 1, 0], [i + 1, 1], [i, 1], [i, 0]]

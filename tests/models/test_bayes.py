@@ -113,7 +113,9 @@ def test_arviz_takes_the_posterior_as_it_is(kind):
     assert (np.abs(summary["mean"] - expected) < 4 * summary["sd"] / 4000**0.5).all()
     assert az.loo(data, pointwise=True).pareto_k["area"].values.tolist() == seen["area"].tolist()
     az.plot_forest(data, var_names=["theta"])
-    (az.plot_ppc if hasattr(az, "plot_ppc") else az.plot_ppc_dist)(data)
+    (az.plot_ppc if hasattr(az, "plot_ppc") else az.plot_ppc_dist)(
+        data.isel(draw=slice(15), missing_dims="ignore")
+    )
     plt.close("all")
 
     rows = table.dropna() if kind == "areas" else units()[0]

@@ -151,6 +151,7 @@ def test_the_bootstrap_draws_correlated_errors(monkeypatch):
     assert_allclose(np.cov(drawn[0].T), expected, atol=0.04)
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_a_job_takes_error_correlation_for_the_table_or_for_an_estimate(tmp_path):
     PANEL.to_csv(tmp_path / "panel.csv", index=False)
     job, place = tmp_path / "job.toml", 'output = "out"\n'

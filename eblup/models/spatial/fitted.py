@@ -69,7 +69,8 @@ class FittedSpatial(FittedAreas):
             x = self.x[used]
             if len(x) <= x.shape[1] or np.linalg.matrix_rank(x) < x.shape[1] or exact[used].all():
                 return
-            search = Search(self.layout, self.x, y, self._psi(member), self.method, len(self.y) > 1)
+            often = len(self.y) >= 16  # fewer fits do not repay the optimisation of their code
+            search = Search(self.layout, self.x, y, self._psi(member), self.method, often)
             found, self.llf[member] = search.maximum()
             if found.theta[-2] > 0 or not exact[used].any():
                 break

@@ -71,6 +71,7 @@ def test_a_negative_size_is_not_averaged_away(tmp_path):
         )
 
 
+@pytest.mark.usefixtures("no_charts")
 def test_a_job_maps_poverty_from_a_folder(tmp_path):
     ROWS.to_parquet(tmp_path / "census", partition_cols=["region"])
     SAMPLE.drop(columns="region").to_csv(tmp_path / "sample.csv", index=False)
