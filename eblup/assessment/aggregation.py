@@ -116,7 +116,8 @@ def _shared_error(result: Estimates) -> Mapping[str, Array]:
             "that a region's variance needs. Fit design_based.Aggregated(estimator, regions) "
             "instead, and benchmark that if you need to; or use mse=None for estimates alone."
         )
-    if not (isinstance(result, ModelEstimates) and result._shared_error):
+    summed = result._rows != "areas" and not isinstance(result, ModelEstimates)
+    if summed or not result._shared_error:
         raise InputError(
             "This result does not hold the covariances between its rows that a region's MSE needs. "
             "Aggregate the model's own areas straight to these regions, or fit "

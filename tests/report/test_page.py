@@ -94,7 +94,7 @@ def test_totals_are_mapped_per_head_and_headed_by_their_sum():
     sizes = {"_sizes": np.array([100.0, 4000]), "_ceiling": np.array([100.0, 4000])}
     shared = {"loadings": np.zeros((2, 1))}
     totals = estimates(["a", "b"], [50, 400], target="total", _by_design=False, **sizes)
-    vars(totals).update(_shared_error=shared)
+    totals = replace(totals, _shared_error=shared)
     text = page({"y": totals}, geojson=grid(code="ab"))
     assert re.findall(r"<title>(\w: [\d.]+%)<", text)[:2] == ["a: 50.0%", "b: 10.0%"]
     assert '<p class="national"><b>450</b>' in text
