@@ -112,7 +112,8 @@ def tabulate(
     """Lay out one sample's results and warn about them. Gives the shared fields of `Estimates`."""
 
     def row(values: Any) -> Array:
-        return np.broadcast_to(values, (1, len(areas)))[0]
+        full = getattr(values, "shape", None) == (1, len(areas))
+        return (values if full else np.broadcast_to(values, (1, len(areas))))[0]
 
     estimate = np.where(evaluation.withheld, np.nan, evaluation.estimate)
     estimate = np.where(np.isfinite(estimate), estimate, np.nan)

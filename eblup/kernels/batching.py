@@ -22,11 +22,10 @@ _WORTH_COMPILING, _LARGE = 2**15, 2**14
 
 
 def area_bucket(areas: int) -> int:
-    """64, 256, 1024 or 4096 areas; above that, where padding costs time, the next power of 2."""
-    size = 64
-    while size < areas:
-        size *= 4 if size < 4096 else 2
-    return size
+    """64 or 256 areas; where padding costs time, a multiple of 1024, and then a power of 2."""
+    if areas <= 256:
+        return 64 if areas <= 64 else 256
+    return -(-areas // 1024) * 1024 if areas <= 4096 else 1 << (areas - 1).bit_length()
 
 
 def pad_areas(values: Array) -> Array:
@@ -39,7 +38,7 @@ def pad_areas(values: Array) -> Array:
 def column_slots(columns: int) -> tuple[Array, Array]:
     """Where the columns of `[X y]` go among a multiple of 4, y last, and which slots stay empty."""
     size = max(8, -(-columns // 4) * 4)
-    slots = np.append(np.arange(columns - 1), size - 1)
+    slots = np.array([*range(columns - 1), size - 1])
     empty = np.ones(size)
     empty[slots] = 0
     return slots, empty

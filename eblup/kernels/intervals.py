@@ -31,14 +31,14 @@ def under_jeffreys(model: Hierarchy, level: float, predictor: Hierarchy | None =
     step = max(1, _AREAS_AT_ONCE // areas)
     parts: list[Array] = []
     for start in range(0, count, step):
-        some = model.members(slice(start, start + step))
+        some = model.members(these := slice(start, start + step))
         span = posterior.narrow(some, posterior.jeffreys, posterior.whole_range(some), _DEPTH)
         given, weights = posterior.integrate(some, posterior.jeffreys, span, _NODES)
         # Student's t is slow, so a normal with the same quantile at this level stands in for it.
         tail = (1 + level) / 2
         widen = (stdtrit(some.degrees, tail) / ndtri(tail))[:, None, None]
         limits = []
-        for block in (predictor or model).members(slice(start, start + step)).blocks():
+        for block in (some if predictor is None else predictor.members(these)).blocks():
             mixture = Mixture.of(block, given, weights)
             limits.append(mixture._replace(scale=widen * mixture.scale, df=None).interval(level))
         parts.append(np.concatenate(limits, axis=2))

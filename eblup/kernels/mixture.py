@@ -69,11 +69,11 @@ class Mixture(NamedTuple):
     def interval(self, level: float) -> tuple[Array, Array]:
         """The limits that leave equal tails."""
         # The upper limit is the lower one of the mirror image.
-        centre, scale = np.concatenate([self.centre, -self.centre], 2), np.tile(self.scale, 2)
+        centre = np.concatenate([self.centre, -self.centre], 2)
+        scale, areas = np.concatenate([self.scale, self.scale], 2), self.scale.shape[2]
         weights = np.tile(self.weights, 2) if self.weights.shape[2] > 1 else self.weights
         found = Mixture(weights, centre, scale, self.df).quantile(float(ndtri((1 - level) / 2)))
-        lower, upper = np.split(found, 2, axis=1)
-        return lower, -upper
+        return found[:, :areas], -found[:, areas:]
 
     def _cdf(self, t: Array) -> Array:
         return ndtr(t) if self.df is None else stdtr(self.df, t)

@@ -67,7 +67,8 @@ def along(function: Callable[[jax.Array], jax.Array], grid: jax.Array, z: Any) -
 def _cross_products(z: Any, weights: Any) -> Any:
     """`Σ w z̄ z̄'`. JAX takes many areas in blocks, since each derivative would hold a copy of z."""
     if isinstance(z, Products):
-        sums = weights @ z.pairs.mT
+        # XLA would copy the transpose at every step.
+        sums = z.pairs @ weights if weights.ndim == 1 else weights @ z.pairs.mT
         return sums[..., _triangle(math.isqrt(2 * sums.shape[-1]))[2]]
     if isinstance(weights, np.ndarray) or len(weights) <= _CHUNK_AREAS:
         return (z * weights) @ z.T

@@ -34,7 +34,9 @@ def invert(matrices: Array) -> Array:
 
     One replicate that has lost a category must not take its batch down with it.
     """
-    diagonal = np.einsum("bii->bi", matrices)
+    if matrices.shape[1] == 1:
+        return 1 / np.where((matrices > 0) & (matrices < np.inf), matrices, np.nan)
+    diagonal = matrices.diagonal(axis1=1, axis2=2)
     usable = np.isfinite(matrices).all(axis=(1, 2)) & (diagonal > 0).all(axis=1)
     scale = np.sqrt(np.where(usable[:, None], diagonal, 1.0))
     scale = scale[:, :, None] * scale[:, None, :]

@@ -72,7 +72,7 @@ def test_many_sizes_of_problem_share_one_trace(monkeypatch):
         fit_units(*units(n=[3] * areas), formula, method)
     for of_kernel, of_new in traces:
         assert len(of_kernel) <= len(of_new) == 1
-    assert len({area_bucket(areas) for areas in range(1, 30_000)}) <= 7
+    assert len({area_bucket(areas) for areas in range(1, 30_000)}) <= 9
 
 
 def test_a_small_bootstrap_runs_on_the_code_of_the_fit(monkeypatch):

@@ -62,7 +62,9 @@ class FittedFayHerriot(FittedAreas):
     def mse_terms(self) -> dict[str, Array]:
         g = kernel.mse_terms(*self._problem[::2], self.fit)
         g = {name: term * self.level for name, term in g.items()}
-        return g | {"g4": self.fit.gamma**2 * np.nan_to_num(self.own_psi - self.psi)}
+        if self.smoothed is not None:
+            g["g4"] = self.fit.gamma**2 * np.nan_to_num(self.own_psi - self.psi)
+        return g
 
     @property
     def own_psi(self) -> Array:

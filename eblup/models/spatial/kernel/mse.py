@@ -37,7 +37,10 @@ def terms(v: Covariance, x: Array, q: Array, method: str) -> Array:
     p = v_inverse.less(vx @ q, vx)
     ph = [m.less(vx @ q, z) for m, z in zip(vh, hvx, strict=True)]
     fh = [m.less(ex @ q, z) for m, z in zip(eh, hvx, strict=True)]
-    j = _pseudo_inverse(np.array([[_trace(a, b) / 2 for a in ph] for b in ph]))
+    information = np.zeros((len(ph), len(ph)))
+    for a, b in zip(*np.tril_indices(len(ph)), strict=True):
+        information[a, b] = information[b, a] = _trace(ph[a], ph[b]) / 2
+    j = _pseudo_inverse(information)
     lost = np.array([np.trace(q @ cross(vx, z)) for z in hvx]) / 2 * (method == "ml")
     f = e.less(ex @ q, vx)
     fhf, ehe = np.stack([_long_and_short(m, f.T) for m in fh], axis=1)
