@@ -1,5 +1,6 @@
 """The demonstration: samples of a synthetic population, and each estimator's error on them."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import typer
 
 import design_based as db
 import eblup
+from design_based.inputs.table import Array
 from eblup.cli.demo_map import synthetic_map
 from eblup.cli.demo_plot import picture
 from eblup.files.writing import csv_bytes, make_folder, write_atomically
@@ -33,8 +35,8 @@ def run_demo(folder: Path) -> None:
     """Print each estimator's error, and save the estimates, a plot and a report in `folder`."""
     make_folder(folder)
     persons = eblup.datasets.labour_force(seed=_SEED)
-    rng = np.random.default_rng(_SEED + 1)
-    sample = _draw(persons, rng)
+    samples = _samples(persons, np.random.default_rng(_SEED + 1))
+    sample = next(samples)
     truth = persons.groupby("area")["unemployed"].mean()
     overall = np.average(sample["unemployed"], weights=sample["weight"])
     typer.echo(
@@ -51,7 +53,7 @@ def run_demo(folder: Path) -> None:
     population = db.Population(cells.reset_index(name="N"), area="area", size="N")
     results = _fit_all(sample, population)
     comparison = db.compare(results, truth=truth)
-    others = (_fit_all(_draw(persons, rng), population, _FEWER_DRAWS) for _ in range(_SAMPLES - 1))
+    others = (_fit_all(next(samples), population, _FEWER_DRAWS) for _ in range(_SAMPLES - 1))
     scores = _scores([comparison, *(db.compare(other, truth=truth) for other in others)])
     typer.echo(_as_text(comparison.summary(), scores))
     typer.echo(_READING)
@@ -91,23 +93,26 @@ def _fit_all(
     return {name: estimator.fit(survey, population) for name, estimator in estimators.items()}
 
 
-def _draw(persons: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+def _samples(persons: pd.DataFrame, rng: np.random.Generator) -> Iterator[pd.DataFrame]:
     """Simple random PSUs within strata, then dwellings within PSUs, with everyone in them."""
-    dwellings = persons.drop_duplicates("dwelling").set_index("dwelling")
-    psus = dwellings.drop_duplicates("psu").set_index("psu")
+    dwellings = persons.drop_duplicates("dwelling")
+    psus = dwellings.drop_duplicates("psu")
+    psu = pd.factorize(persons["psu"])[0]
+    dwelling = pd.factorize(persons["dwelling"])[0]
     drawn = np.where(psus["urban"], _PSUS_DRAWN["urban"], _PSUS_DRAWN["rural"])
-    first = _stage_weights(psus["stratum"], drawn, rng)
-    second = _stage_weights(dwellings["psu"], _DWELLINGS_DRAWN, rng)
-    weight = persons["psu"].map(first) * persons["dwelling"].map(second)
-    return persons.assign(weight=weight)[weight > 0]
+    while True:
+        first = _stage_weights(psus["stratum"].to_numpy(), drawn, rng)
+        second = _stage_weights(dwellings["psu"].to_numpy(), _DWELLINGS_DRAWN, rng)
+        weight = first[psu] * second[dwelling]
+        yield persons[weight > 0].assign(weight=weight[weight > 0])
 
 
-def _stage_weights(
-    parent: pd.Series, drawn: np.ndarray | int, rng: np.random.Generator
-) -> pd.Series:
+def _stage_weights(parent: Array, drawn: Array | int, rng: np.random.Generator) -> Array:
     """N/n for `drawn` random members of each parent, and 0 for the others."""
-    lots = pd.Series(rng.random(len(parent)), parent.index).groupby(parent)
-    return (lots.transform("size") / drawn).clip(lower=1).where(lots.rank() <= drawn, 0)
+    order, size = np.argsort(parent + rng.random(len(parent))), np.bincount(parent)
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order)) - (size.cumsum() - size)[parent[order]]
+    return np.where(rank < drawn, np.maximum(size[parent] / drawn, 1), 0)
 
 
 def _scores(comparisons: list[db.Comparison]) -> pd.DataFrame:

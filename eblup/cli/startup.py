@@ -7,6 +7,6 @@ import sys
 
 def tune() -> None:
     """Spare the imports and the exit the cycle collector."""
-    if sys.argv[1:2] in (["fh"], ["ner"]):  # one fit leaves no garbage to speak of
+    if sys.argv[1:2] in (["fh"], ["ner"], ["demo"]):  # these leave no garbage to speak of
         gc.disable()
     atexit.register(gc.freeze)

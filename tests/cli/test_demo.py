@@ -7,7 +7,7 @@ import pytest
 from matplotlib.image import imread
 
 from eblup.cli import demo
-from eblup.cli.demo import _draw
+from eblup.cli.demo import _samples
 from eblup.datasets import labour_force
 
 
@@ -46,6 +46,6 @@ def test_the_demo_says_why_it_cannot_make_its_folder(run):
 
 def test_the_demos_weights_are_unbiased():
     persons = labour_force().query("stratum in (1, 2)")
-    rng = np.random.default_rng(0)
-    sizes = np.array([_draw(persons, rng)["weight"].sum() for _ in range(100)])
+    samples = _samples(persons, np.random.default_rng(0))
+    sizes = np.array([next(samples)["weight"].sum() for _ in range(100)])
     assert sizes.mean() == pytest.approx(len(persons), abs=3 * sizes.std() / 10)
