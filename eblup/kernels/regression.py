@@ -36,7 +36,7 @@ def invert(matrices: Array) -> Array:
     """
     if matrices.shape[1] == 1:
         return 1 / np.where((matrices > 0) & (matrices < np.inf), matrices, np.nan)
-    diagonal = matrices.diagonal(axis1=1, axis2=2)
+    diagonal = np.einsum("bii->bi", matrices)
     usable = np.isfinite(matrices).all(axis=(1, 2)) & (diagonal > 0).all(axis=1)
     scale = np.sqrt(np.where(usable[:, None], diagonal, 1.0))
     scale = scale[:, :, None] * scale[:, None, :]
@@ -55,6 +55,17 @@ def regress(cross: Array) -> tuple[Array, Array, Array]:
     inverse = invert(cross[:, :-1, :-1])
     beta = np.einsum("bij,bj->bi", inverse, cross[:, :-1, -1])
     return beta, inverse, cross[:, -1, -1] - (beta * cross[:, :-1, -1]).sum(axis=1)
+
+
+def turned(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """X rotated and y (B, areas) less a regression, neither of which changes a likelihood.
+
+    Areas of a huge weight would swamp every column's cross-products, and leave rounding noise of
+    the rest. After this they weigh only in the columns whose coefficients they settle.
+    """
+    x = x @ np.linalg.eigh(np.nan_to_num(weighted_cross(x, weights))).eigenvectors
+    products, squares = (weights * y)[:, None] @ x, weights[:, None] @ x**2
+    return x, y - fitted(x, (products / np.where(squares > 0, squares, np.inf))[:, 0])
 
 
 def fitted(rows: Array, beta: Array) -> Array:

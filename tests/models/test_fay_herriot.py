@@ -137,7 +137,7 @@ def test_thousands_of_areas_do_not_underflow():
     assert fit.llf == pytest.approx(norm.logpdf(residual, scale=np.sqrt(v)).sum(), rel=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(30))
 def test_an_exact_area_beside_tiny_residuals_still_fits(seed):
     table = area_table(seed)
     table["y"] = table["x"] + 1e-3 * np.sin(table["y"])

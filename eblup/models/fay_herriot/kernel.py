@@ -15,10 +15,18 @@ from eblup.kernels import scoring
 from eblup.kernels.batching import Array, area_bucket, batched, column_slots, pad_areas
 from eblup.kernels.elimination import gls_terms
 from eblup.kernels.one_way import along, one_way, with_products
-from eblup.kernels.regression import Components, fitted, invert, quadratic_forms, weighted_cross
+from eblup.kernels.regression import (
+    Components,
+    fitted,
+    invert,
+    quadratic_forms,
+    turned,
+    weighted_cross,
+)
 from eblup.kernels.scoring import MAX_STEPS, Solution, counted_terms, maximise
 
 _GRID = 32
+_WIDE = 1e6  # a ratio of variances beyond which cross-products lose too many digits
 
 
 class Areas(NamedTuple):
@@ -216,12 +224,14 @@ def _padded(x: Array, y: Array, psi: Array, used: Array) -> Areas:
     smallest = np.minimum(smallest, np.where(spread > 0, spread, 1.0))
     lower = 1e-6 * smallest * (used & ~positive).any(axis=1)
     unit = np.sqrt(smallest) * np.sqrt(smallest + upper + largest)
+    if (lower > 0).any() or (largest > _WIDE * smallest).any():
+        x, residual = turned(x, residual, 1 / np.where(used, psi + lower[:, None], np.inf))
 
     slots, padding = column_slots(x.shape[-1] + 1)
     padding[-1] = 1
     z = np.zeros((len(y), len(padding), area_bucket(y.shape[1])))
     z[:, slots[:-1], : y.shape[1]] = x.mT * used[:, None, :]
-    z[:, -1, : y.shape[1]] = residual
+    z[:, -1, : y.shape[1]] = used * residual
     sampled = pad_areas(used)
     psi = np.where(sampled, pad_areas(psi), unit[:, None])
     return Areas(z, psi, sampled, padding[None].repeat(len(y), axis=0), lower, upper, unit)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.ndimage import minimum_filter
 
 from eblup.kernels.batching import Array, area_bucket, column_slots
+from eblup.kernels.regression import turned
 from eblup.kernels.scoring import Solution
 from eblup.models.spatial.kernel import likelihood
 from eblup.models.spatial.kernel.layout import MOST_CORRELATION, Layout, floored
@@ -57,7 +58,8 @@ class Search:
         variances, sampled, z = np.ones(shape), np.zeros(shape), np.zeros((*shape, len(padding)))
         at = layout.band[0][layout.area[used], None], layout.period[used, None]
         variances[at], sampled[at] = floored(psi)[:, None] / self.unit, 1
-        z[*at, slots] = _turned(x, residual / np.sqrt(self.unit), np.maximum(psi, positive.min()))
+        x, y = turned(x, residual[None], 1 / np.maximum(psi, positive.min())[None])
+        z[*at, slots] = np.column_stack([x[0], y[0] / np.sqrt(self.unit)])
         cells = layout.error_covariances(variances, sampled), sampled, z
         self.data = likelihood.Panel(*cells, padding, blocks, lag_digits, float(method == "reml"))
 
@@ -141,15 +143,3 @@ class Search:
         # As ρ nears ±1, one pattern of area effects has the variance σ²_u/(1 − |ρ|)².
         least = self.least * ((1 - abs(rho)) ** 2 if pair == 0 else 1)
         return self.lower[pair] + np.geomspace(least, self.most, _VARIANCES)
-
-
-def _turned(x: Array, y: Array, psi: Array) -> Array:
-    """`[X y]` with X rotated and y less a regression, neither of which changes the likelihood.
-
-    Near σ²_u = 0, rows with a tiny ψ would swamp every column's cross-products, and leave rounding
-    noise of the rest. After this they weigh only in the columns whose coefficients they settle.
-    """
-    root = 1 / np.sqrt(psi)
-    u, lengths, turn = np.linalg.svd(x * root[:, None], full_matrices=False)
-    x = x @ turn.T
-    return np.column_stack([x, y - x @ (u.T @ (y * root) / lengths)])
