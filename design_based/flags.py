@@ -85,9 +85,9 @@ def flag_column(flags: dict[str, Array], areas: int) -> Array:
     code = np.zeros(areas, dtype=np.int64)
     for bit, marked in enumerate(flags.values()):
         code |= marked.astype(np.int64) << bit
-    position, codes = pd.factorize(code)
+    codes = sorted({0, *code[code != 0].tolist()})
     names = [",".join(name for bit, name in enumerate(flags) if c >> bit & 1) for c in codes]
-    return np.array(names, dtype=object)[position]
+    return np.array(names, dtype=object)[np.searchsorted(codes, code)]
 
 
 def flag_warnings(flags: dict[str, Array], areas: pd.Index) -> list[str]:

@@ -58,9 +58,11 @@ class Mixture(NamedTuple):
                 slope = (heights * self._pdf(t)).sum(axis=1) * np.exp(probit**2 / 2)
                 low, high = np.where(probit < z, x, low), np.where(probit < z, high, x)
                 new = x - (probit - z) / slope
-                middle = np.where(np.isinf(low), high - spread - np.abs(x), (low + high) / 2)
-                middle = np.where(np.isinf(high), low + spread + np.abs(x), middle)
-                x = np.where(settled, x, np.where((new >= low) & (new <= high), new, middle))
+                if not (inside := settled | (new >= low) & (new <= high)).all():
+                    middle = np.where(np.isinf(low), high - spread - np.abs(x), (low + high) / 2)
+                    middle = np.where(np.isinf(high), low + spread + np.abs(x), middle)
+                    new = np.where(inside, new, middle)
+                x = np.where(settled, x, new)
                 settled |= np.abs(probit - z) < 1e-4  # and the last step squared that error
                 if settled.all():
                     break

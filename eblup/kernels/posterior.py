@@ -91,7 +91,7 @@ def condition(model: Hierarchy, ratio: Array) -> Given:
         noise, z = (block.noise + ~block.sampled)[:, None], Products.of(block.means.mT)
         logs, cross = one_way(ratio[:, :, None], block.sampled[:, None], noise, z, cross)
         # An exact area would make the information, and so Jeffreys' prior, infinite at λ = 0.
-        precision = block.precision(ratio) * (block.noise[:, None] > 0)
+        precision = (block.sampled & (block.noise > 0))[:, None] / (ratio[:, :, None] + noise)
         logdet, first = logdet + logs, first + precision.sum(axis=2)
         second = second + (precision**2).sum(axis=2)
     logs, cross = sweep(cross, q - 1)
