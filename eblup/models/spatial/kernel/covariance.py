@@ -65,4 +65,5 @@ class Covariance:
             return sparse.diags_array(1 / matrix.diagonal())
         factor = lapack.dpotrf(matrix.toarray(order="F"), overwrite_a=True)[0]
         half = lapack.dpotri(factor, overwrite_c=True)[0]
-        return np.ascontiguousarray(half + np.triu(half, 1).T)
+        half[np.diag_indices_from(half)] /= 2
+        return np.add(half, half.T, order="C")

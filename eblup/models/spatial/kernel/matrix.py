@@ -33,7 +33,8 @@ class Matrix:
         """The product with columns of cells."""
         product = self.blocks @ z + sum(u @ cross(v, z) for u, v in self.low_rank)
         for left, core, right in self.links:
-            product += left * (core @ (right * z).sum(axis=1))[:, None]
+            # BLAS is twice as fast with the few columns on the left.
+            product += left * ((right * z).sum(axis=1).T @ core.T).T[:, None]
         return np.asarray(product)
 
     def times(self, other: "Matrix", only_diagonal: bool = False) -> "Matrix":
