@@ -148,13 +148,14 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
 
 def integrated(solution: Solution) -> Solution:
     """The posterior of θ on nodes about the most probable one, in the order of σ_u."""
-    coordinates, peak = solution.coordinates, solution.peak
-    density = partial(_log_density, solution.surface, coordinates, solution.precision)
+    coordinates, peak, precision = solution.coordinates, solution.peak, solution.precision
+    density = partial(_log_density, solution.surface, coordinates)
     widest, found = peak.se.max(), None
     if peak.converged and widest < _NEARLY_NORMAL:
         # The wider the posterior, the more the estimates feel a tail that the star misses.
-        found = search.star(density, peak, widest >= _NORMAL, min(0.03 / widest, 1))
-    nodes, weights = found or search.lattice(density, peak)
+        allowed = min(0.03 / widest, 1)
+        found = search.star(partial(density, precision), peak, widest >= _NORMAL, allowed)
+    nodes, weights = found or search.lattice(partial(density, precision / 3), peak)
     thetas = coordinates.theta(nodes[weights > 0])
     order = np.argsort(thetas[:, 0], kind="stable")
     return solution._replace(thetas=thetas[order], weights=weights[weights > 0][order])
