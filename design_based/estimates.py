@@ -61,6 +61,9 @@ class Estimates:
     _additive: bool = True
     _rows: str = "areas"  # or "regions"; or "periods", where each of either has several rows
     _periods: pd.Index | None = None  # a panel's steps, if an ordered categorical gave them
+    # For a report: `how` the figures were made, from which `terms` and whether with `neighbours`;
+    # and whether a poverty `line` is fixed or each unit's own, or else its `median_share`.
+    _about: Mapping[str, Any] = field(default_factory=dict)
     # A model's `error_covariance`, in the units of the target. Saved files depend on its names.
     _shared_error: Mapping[str, Array] = field(default_factory=dict)
 

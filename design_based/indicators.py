@@ -187,6 +187,13 @@ def groups(codes: Array, weights: Array) -> Iterator[tuple[int, Array]]:
             yield int(codes[own[0]]), own
 
 
+def about_line(threshold: float | str | None, median_share: float | None) -> dict[str, Any]:
+    """What a result records of its poverty line."""
+    if threshold is None:
+        return {"median_share": float(median_share or MEDIAN_SHARE)}
+    return {"line": "own" if isinstance(threshold, str) else "fixed"}
+
+
 def check_line(threshold: Any, median_share: Any) -> None:
     """Refuse options that do not set one poverty line."""
     is_column = isinstance(threshold, str) and not re.fullmatch(r"[-+\d.,\s]*", threshold)

@@ -68,6 +68,9 @@ class Aggregated(Estimator):
             "a study. Put it outermost, and call its fit."
         )
 
+    def _about(self) -> dict[str, Any]:
+        return self.estimator._about()
+
     def _planned(self, sample: Sample, target: str, mse: Mse) -> tuple[Sample, Plan]:
         regions = self._regions(sample)
         plan = _summed(self.estimator, regions).plan(sample, target)

@@ -51,6 +51,8 @@ class Composite(Estimator):
     weight: float | str = "sample_size"
     k: float = 1.0
 
+    _how = "Each figure is a weighted average of two estimates."
+
     def __post_init__(self) -> None:
         check_estimator("direct", self.direct)
         check_estimator("synthetic", self.synthetic)

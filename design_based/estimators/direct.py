@@ -30,6 +30,8 @@ class Expansion(Estimator):
 
     y: str
 
+    _how = "Each figure adds up the area’s own sample, with the survey’s weights."
+
     def plan(self, sample: Sample, target: str) -> Plan:
         outcome = sample.outcome(self.y)
         sample.need_weights("Expansion")
@@ -69,6 +71,8 @@ class Direct(Estimator):
     """
 
     y: str
+
+    _how = "Each figure comes from the area’s own sample, with the survey’s weights."
 
     def plan(self, sample: Sample, target: str) -> Plan:
         outcome, scale = sample.outcome(self.y), sample.scale(target)

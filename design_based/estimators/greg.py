@@ -40,6 +40,8 @@ class Greg(Estimator):
 
     formula: str
 
+    _how = "Each figure comes from the area’s own sample, corrected by a regression."
+
     def __post_init__(self) -> None:
         split_formula(self.formula)
 

@@ -1,6 +1,7 @@
 """Indicators of poverty and inequality from an area's own sample."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from design_based.indicators import (
     Choice,
     Indicator,
     Line,
+    about_line,
     as_typed,
     check_line,
     groups,
@@ -63,12 +65,17 @@ class DirectIndicator(Estimator):
     median_share: float | None = None
     household_size: str | None = None
 
+    _how = "Each figure comes from the area’s own sample, with the survey’s weights."
+
     def __post_init__(self) -> None:
         Indicator.of(self.indicator)
         check_line(self.threshold, self.median_share)
 
     def __repr__(self) -> str:
         return as_typed(self)
+
+    def _about(self) -> dict[str, Any]:
+        return super()._about() | about_line(self.threshold, self.median_share)
 
     @property
     def _additive(self) -> bool:

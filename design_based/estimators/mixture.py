@@ -25,6 +25,7 @@ class Mixture(Estimator):
 
     _has_own_rates: ClassVar[bool] = True
     _unbiased_given_sizes: ClassVar[bool] = False
+    _how = "Each area’s own sample is combined with rates from a wider sample."
 
     @property
     def _biased(self) -> bool:

@@ -55,6 +55,7 @@ class PostStratified(Mixture):
     collapse: float = 0
 
     _unbiased_given_sizes = True
+    _how = "Each figure comes from the area’s own sample, weighted to its population."
 
     @property
     def _biased(self) -> bool:
@@ -110,6 +111,7 @@ class Synthetic(Mixture):
     predictive: bool = False
 
     _has_own_rates = False
+    _how = "Rates from a wider sample are applied to each area’s population."
 
     def _weight(self, rates: Rates) -> Values:
         return np.zeros(rates.z_hat.shape)

@@ -39,6 +39,7 @@ class Estimator(ABC):
     """
 
     _rows: ClassVar[str] = "areas"  # what the rows of its result are
+    _how: ClassVar[str] = ""  # a sentence on the method, for a reader who is no statistician
 
     @abstractmethod
     def plan(self, sample: Sample, target: str) -> Plan:
@@ -81,13 +82,17 @@ class Estimator(ABC):
             notes=sample.notes,
             sizes=mean_sizes(sample, evaluation) if additive else None,
         )
-        fields |= {"_additive": self._additive, "_rows": self._rows}
+        fields |= {"_additive": self._additive, "_rows": self._rows, "_about": self._about()}
         return Estimates(**fields, estimator=repr(self), target=target)
 
     @property
     def _additive(self) -> bool:
         """Whether some weights make a region's value the mean of its areas' values."""
         return True
+
+    def _about(self) -> dict[str, Any]:
+        """What its results keep as `_about`."""
+        return {"how": self._how or f"The figures come from the {type(self).__name__} estimator."}
 
     def _planned(self, sample: Sample, target: str, mse: Mse) -> tuple[Sample, Plan]:
         """The plan, with the sample whose areas are the rows of the result."""

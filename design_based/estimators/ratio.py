@@ -72,6 +72,8 @@ class Ratio(Estimator):
     numerator: Estimator
     denominator: Estimator | Sequence[Estimator]
 
+    _how = "Each figure is one estimated total divided by another."
+
     def __post_init__(self) -> None:
         if isinstance(self.denominator, list):
             vars(self).update(denominator=tuple(self.denominator))

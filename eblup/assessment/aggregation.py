@@ -81,7 +81,7 @@ def aggregate(
     )
     fields["warnings"] = tuple(dict.fromkeys([*result.warnings, *fields["warnings"]]))
     fields["_rows"] = "periods" if result._rows == "periods" else "regions"
-    fields["_periods"] = result._periods
+    fields |= {"_periods": result._periods, "_about": result._about}
     summed = Estimates(**fields, estimator=f"aggregate({result.estimator})", target=result.target)
     if result.mse_method == NOT_COMPUTED.method:
         return summed

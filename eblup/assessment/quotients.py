@@ -7,6 +7,7 @@ import numpy as np
 
 from design_based.errors import InputError
 from design_based.estimates import Estimates, row_labels
+from design_based.estimators.ratio import Ratio
 from design_based.inputs.table import Array
 from design_based.totals import ratio
 from eblup.assessment.comparisons import Side
@@ -82,6 +83,7 @@ def quotient(parts: Sequence[Estimates], counts: Array, correlation: Array) -> E
         _by_design=any(part._by_design for part in parts),
         _rows=first._rows,
         _periods=first._periods,
+        _about={"how": Ratio._how},
     )
 
 

@@ -103,6 +103,7 @@ class BayesNestedError(Model):
     error_scale: str | None = None
 
     _uses = UNIT_USES
+    _kind = "A nested-error model"
 
     def __post_init__(self) -> None:
         split_formula(self.formula)

@@ -59,6 +59,8 @@ class AreaModel(Model):
 
     smooth: bool
     _follows_level: ClassVar[bool] = False
+    _kind = "A Fay-Herriot model"
+    _does = "weighs each area’s survey estimate against a prediction from what is known about it"
 
     @abstractmethod
     def _fitter(self, rows: AreaRows) -> Fitter:
@@ -173,4 +175,4 @@ def table_result(
         if mse is None
         else in_target(error_of_means(fitted, mse), fitted, domains.scale)
     )
-    return build_result(repr(model), fitted, error, domains, level)
+    return build_result(model, fitted, error, domains, level)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from design_based.errors import InputError
 from design_based.estimates import row_labels, tabulate
+from design_based.estimators.protocol import Estimator
 from design_based.inputs.labels import read_labels
 from design_based.inputs.table import Array, Table
 from design_based.plan import Evaluation
@@ -57,7 +58,7 @@ def scaled(evaluation: Evaluation, scale: Array | float) -> Evaluation:
 
 
 def build_result(
-    estimator: str, fitted: Fitted, error: Error, domains: Domains, level: float
+    model: Estimator, fitted: Fitted, error: Error, domains: Domains, level: float
 ) -> ModelEstimates:
     """The result of one fit, whose `error` is in the units of the target."""
     p, scale = fitted.parameters(), domains.scale
@@ -96,7 +97,8 @@ def build_result(
     return fitted.result(
         scale,
         **fields,
-        estimator=estimator,
+        estimator=repr(model),
+        _about=model._about(),
         target=domains.target,
         params=pd.Series(p.beta, terms, copy=False),
         cov_params=pd.DataFrame(p.covariance, terms, terms, copy=False),

@@ -150,6 +150,9 @@ class Model(Estimator):
 
     formula: str  # unless the model has its own `_uses` and `_baseline`
     _uses: ClassVar[Mapping[str, Use]] = {"formula": Use("formula")}
+    # The subject and the rest of a sentence on the method.
+    _kind: ClassVar[str] = "A model"
+    _does: ClassVar[str] = "combines each area’s own sample with the pattern across all areas"
 
     @abstractmethod
     def plan(self, sample: Sample, target: str) -> ModelPlan: ...
@@ -175,10 +178,15 @@ class Model(Estimator):
         method = plan.analytic if isinstance(mse, str) else mse
         error = NOT_COMPUTED if method is None else method.error(sample, plan, sample.totals)
         sample.totals.release()
-        return build_result(repr(self), fitted, error, plan.domains, level)
+        return build_result(self, fitted, error, plan.domains, level)
 
     def __repr__(self) -> str:
         return as_typed(self, self._shown)
+
+    def _about(self) -> dict[str, Any]:
+        formula, neighbours = (getattr(self, name, None) for name in ("formula", "neighbours"))
+        about = {"how": f"{self._kind} {self._does}.", "neighbours": neighbours is not None}
+        return about if formula is None else about | {"terms": split_formula(formula)[1]}
 
     def _shown(self, name: str) -> str:
         value = getattr(self, name)

@@ -13,6 +13,7 @@ from design_based.estimators.protocol import check_options, check_positive
 from design_based.indicators import (
     Choice,
     Indicator,
+    about_line,
     check_line,
     is_number,
 )
@@ -123,6 +124,7 @@ class EmpiricalBest(Model):
         "household_size": Use("number"),
         "variance_model": Use("formula"),
     }
+    _kind = "A model of incomes, applied to the whole population,"
 
     def __post_init__(self) -> None:
         split_formula(self.formula)
@@ -210,10 +212,14 @@ class EmpiricalBest(Model):
             error = NOT_COMPUTED
             if joint is not None:
                 error = in_target(fitted.part((i, j), joint), one, domains.scale)
-            call = repr(models[i]) + (f", regions={columns[j - 1]!r}" if j else "")
-            result = build_result(call, one, error, domains, level)
+            result = build_result(models[i], one, error, domains, level)
+            if j:
+                result = replace(result, estimator=f"{models[i]!r}, regions={columns[j - 1]!r}")
             results[(choices[i], columns[j - 1]) if j else choices[i]] = result
         return results
+
+    def _about(self) -> dict[str, Any]:
+        return super()._about() | about_line(self.threshold, self.median_share)
 
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         incomes, question = read(self, sample, [self.indicator], [])

@@ -12,7 +12,13 @@ from design_based.sample import Sample
 from design_based.totals import ratio
 from design_based.variance.method import Mse
 from eblup.kernels.blas import one_blas_thread
-from eblup.models.core.area_model import AreaRows, check_table_options, rows_of_survey, table_result
+from eblup.models.core.area_model import (
+    AreaModel,
+    AreaRows,
+    check_table_options,
+    rows_of_survey,
+    table_result,
+)
 from eblup.models.core.area_survey import DirectEstimates
 from eblup.models.core.area_table import AreaTable
 from eblup.models.core.building import Domains
@@ -79,6 +85,7 @@ class AreaMultilevel(MultilevelModel):
     seed: int = 0
 
     _uses: ClassVar = {"formula": Use("formula"), "neighbours": Use("table")}
+    _kind, _does = "A multilevel model", AreaModel._does
 
     def __post_init__(self) -> None:
         split_formula(self.formula)

@@ -112,6 +112,7 @@ class Multilevel(MultilevelModel):
         "variance_model": Use("formula"),
         "neighbours": Use("table"),
     }
+    _kind = "A multilevel model"
 
     def __post_init__(self) -> None:
         split_intercepts(split_formula(self.formula)[1])

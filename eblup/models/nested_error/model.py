@@ -79,6 +79,7 @@ class NestedError(Model):
     robust: bool | float = False
 
     _uses = UNIT_USES
+    _kind = "A nested-error model"
 
     def __post_init__(self) -> None:
         split_formula(self.formula)
