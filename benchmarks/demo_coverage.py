@@ -16,7 +16,7 @@ from eblup.cli import demo
 def coverage(seed: int) -> float:
     """The share of one population's areas whose 95% interval holds the truth."""
     persons = eblup.datasets.labour_force(seed=seed)
-    sample = demo._draw(persons, np.random.default_rng(seed + 1))
+    sample = next(demo._samples(persons, np.random.default_rng(seed + 1)))
     table = demo._fit_all(sample, db.Population(persons, area="area"))["Multilevel"].table
     truth = persons.groupby("area")["unemployed"].mean().to_numpy()
     return float(((table["lower"] <= truth) & (truth <= table["upper"])).mean())

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import data, page, populations, processes, report, speed
+from benchmarks import data, demo_coverage, page, populations, processes, report, speed
 from benchmarks.agreement import compare
 from benchmarks.contenders import EBLUP, SAE
 from benchmarks.measure import Bench, Outcome
@@ -123,3 +123,8 @@ def test_the_manuals_example_of_a_case_can_be_measured(tmp_path):
     path.write_text(*examples(ROOT / "docs" / "validation" / "real-populations.md", "py"))
     (case,) = runpy.run_path(str(path))["CASES"].values()
     assert populations.measure(case, ["NestedError"], 2, 0)["RMSE"].item() < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::design_based.EstimationWarning")
+def test_the_demos_coverage_can_be_measured():
+    assert 0.7 < demo_coverage.coverage(1) <= 1

@@ -242,7 +242,7 @@ def test_separation_is_named(method):
     assert table["estimate"].mean() == pytest.approx(sample["ill"].mean(), abs=0.02)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", [*range(16), 112])
 def test_hard_problems_are_sound(seed):
     assert outcome_of(*hard_problem(seed), "bayes") == "sound"
 

@@ -140,8 +140,6 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
     reached = peak.path[-1, :-1]
     if not np.isfinite(peak.path[-1, -1]):
         return None
-    if not np.isfinite(coordinates.log_prior(peak.point)):
-        peak = peak._replace(point=reached)
     thetas = coordinates.theta(reached)[None]
     return Solution(surface, thetas, np.ones(1), peak, coordinates, precision)
 
@@ -155,6 +153,9 @@ def integrated(solution: Solution) -> Solution:
         # The wider the posterior, the more the estimates feel a tail that the star misses.
         allowed = min(0.03 / widest, 1)
         found = search.star(partial(density, precision), peak, widest >= _NORMAL, allowed)
+    # The search's last step was not tried, and on a flat posterior it may have gone astray.
+    if not found and not density(precision / 3, peak.point) > peak.path[-1, -1] - 1:
+        peak = peak._replace(point=peak.path[-1, :-1])
     nodes, weights = found or search.lattice(partial(density, precision / 3), peak)
     thetas = coordinates.theta(nodes[weights > 0])
     order = np.argsort(thetas[:, 0], kind="stable")

@@ -52,12 +52,12 @@ def maximise(function: Function, start: Array, se: Array, width: float, toleranc
         values, vectors = np.linalg.eigh(curvature)
         covariance = (vectors / np.maximum(np.abs(values), 1e-2)) @ vectors.T
         step, se = covariance @ gradient, np.minimum(np.sqrt(covariance.diagonal()), 0.5)
-        length = np.sqrt(step @ gradient)
+        length, longest = np.sqrt(step @ gradient), 0.5 + np.abs(point) / 2
         if values[0] < -1e-2 and length < 0.5:  # a saddle, as a variance of 0 often is
             step = step + vectors[:, 0] * np.copysign(se.min(), vectors[:, 0] @ gradient)
-        elif length < tolerance:
+        elif length < tolerance and (np.abs(step) <= longest).all():
             return Peak(point + step, covariance, True, np.array(path))
-        step = step / max(1, np.abs(step / (0.5 + np.abs(point) / 2)).max())
+        step = step / max(1, np.abs(step / longest).max())
         for _ in range(10):
             if (trial := function(point + step)) > value:
                 break
