@@ -8,6 +8,7 @@ from scipy.special import polygamma
 
 import design_based as db
 import eblup
+from eblup.models.multilevel.kernel.families import Binomial
 from eblup.models.multilevel.kernel.links import Log
 from tests.models.multilevel.area_cases import borders, mapped
 from tests.models.multilevel.cases import clustered, fit, hard_problem
@@ -54,6 +55,35 @@ def test_draws_take_over_where_a_few_large_psus_make_up_an_area():
     one, other = (fit("ill ~ x", "binomial", *tables, draws=DRAWS, seed=s) for s in (0, 1))
     assert (one.table["se"] != other.table["se"]).all()
     assert_as_its_draws(one)
+
+
+@pytest.mark.parametrize("left", [0, 1, 2, 5])
+def test_limits_are_whole_counts_when_few_units_are_left(left):
+    census = TABLES[1].groupby("area").head(20 + left)
+    sample, total = census.groupby("area").head(20).assign(w=1.0), {"target": "total"}
+    result = fit("ill ~ x", "binomial", sample, census, total, clusters=False, draws=DRAWS)
+    table, draws = result.table, result.draws(DRAWS).to_numpy()
+    assert_allclose(table[["lower", "upper"]], table[["lower", "upper"]].round(), atol=1e-9)
+    assert (draws < table["lower"].to_numpy()).mean(axis=0).max() < 0.035
+    assert (draws > table["upper"].to_numpy()).mean(axis=0).max() < 0.035
+    assert_allclose(draws.std(axis=0), table["se"], rtol=0.04, atol=1e-9)
+
+
+@pytest.mark.parametrize("chances", [[0.3], [0.99, 0.02], [0.9, 0.1, 0.3], [0.97, 0.95, 0.1, 0.05]])
+def test_a_count_of_unlike_units_has_their_mean_and_variance(chances):
+    p, ones = np.array(chances), np.ones(100_000)
+    moments = p.mean() * ones, (p**2).mean() * ones
+    counts = Binomial().count(np.random.default_rng(0), *moments, len(p) * ones)
+    assert counts.mean() == pytest.approx(p.sum(), abs=0.01)
+    assert counts.var() == pytest.approx(p @ (1 - p), rel=0.06)
+
+
+def test_a_negative_mean_of_an_endless_population_overflows_nothing():
+    sample, census = (table.assign(y=table["y"] - 20) for table in TABLES)
+    means = db.Population.from_means(
+        census.groupby("area", as_index=False)["x"].mean(), area="area"
+    )
+    assert (fit("y ~ x", "normal", sample, means, clusters=False).table["upper"] < 0).all()
 
 
 def test_no_mean_comes_from_the_furthest_tail_alone():

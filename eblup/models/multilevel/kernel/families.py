@@ -123,9 +123,7 @@ class Binomial(Family):
         flipped = mean > 0.5
         rare = np.where(flipped, 1 - mean, mean)
         second = np.maximum(np.where(flipped, 1 - 2 * mean + second, second), rare**2 + 1e-300)
-        trials = np.maximum(np.rint(size * rare**2 / second), np.ceil(size * rare))
-        chance = np.clip(size * rare / np.maximum(trials, 1), 0, 1)
-        drawn = np.minimum(random.binomial(trials.astype(np.int64), chance), size)
+        drawn = np.minimum(_successes(random, size * rare, size * rare**2 / second), size)
         return np.where(flipped, size - drawn, drawn)
 
 
@@ -221,6 +219,22 @@ def _softplus(eta: Any) -> Any:
 
 
 _softplus.defjvps(lambda change, _, eta: change * jax.nn.sigmoid(eta))
+
+
+def _successes(random: np.random.Generator, mean: Array, trials: Array) -> Array:
+    """Counts with the mean and variance of a binomial whose `trials` need not be whole.
+
+    They mix the whole numbers on either side. Where the lower is too few for the mean, the count
+    is the mean rounded at random, which has the least variance that a count can have.
+    """
+    more = np.maximum(np.ceil(trials * (1 - 1e-12)), np.maximum(np.ceil(mean), 1))
+    sure = np.floor(mean) * (more - 1 < mean)
+    fewer, rest = np.where(more - 1 < mean, 1, np.maximum(more - 1, 1)), mean - sure
+    low, high = rest * (1 - rest / fewer), mean * (1 - mean / more)
+    wanted = mean * (1 - mean / np.maximum(trials, 1e-300))
+    upper = random.uniform(size=mean.shape) * (high - low) < wanted - low
+    count, expected = np.where(upper, more, fewer), np.where(upper, mean, rest)
+    return random.binomial(count.astype(np.int64), np.minimum(expected / count, 1)) + ~upper * sure
 
 
 def _trials(size: Array) -> Array:

@@ -105,7 +105,9 @@ class Logit(Link):
     def moments(self, eta: Array, variance: Array) -> tuple[Array, Array]:
         sd, odds = np.sqrt(variance), np.exp(np.clip(-eta, -_FURTHEST, _FURTHEST))
         first, second = np.zeros((2, *eta.shape))
-        for node, weight in zip(*hermite(min(int(np.ceil(1 + 5 * sd.max())), 40)), strict=True):
+        for node, weight in zip(
+            *hermite(min(int(np.ceil(1 + 5 * sd.max(initial=0))), 40)), strict=True
+        ):
             mean = odds * np.exp(np.minimum(sd * node, _FURTHEST))
             mean += 1
             weighted = weight / mean

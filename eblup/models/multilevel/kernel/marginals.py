@@ -47,9 +47,10 @@ class Marginals:
             self.sound &= between <= (_MOST_VARIATION * self.mean) ** 2
 
         # Units of unequal μ are counted as precisely as more units with one μ would be.
-        alike = (first - first**2 / size / ceiling) @ every
-        unlike = (first - second / ceiling) @ every
-        self._worth = self.size * np.maximum(alike / np.maximum(unlike, 1e-300), 1)
+        self._worth = self.size
+        if self.counts:
+            alike, unlike = ((first - v / ceiling) @ every for v in (first**2 / size, second))
+            self._worth = self.size * np.maximum(alike / np.maximum(unlike, 1e-300), 1)
 
         starts = np.cumsum([0] + [len(node.weights) for node in nodes[:-1]])
         within = np.concatenate([node.weights for node in nodes])
@@ -82,7 +83,8 @@ class Marginals:
         total = self.size * self.link.inverse(y)
         if self.counts:
             total = np.where(y >= high, self.size, np.ceil(total - 0.5) * (y > low))
-        sound = self.sound & settled & (skewness <= _MOST_SKEWNESS)
+        # A single trial has no count between the two ends.
+        sound = self.sound & settled & (skewness <= _MOST_SKEWNESS) & (low < high)
         return np.where(self.empty, 0.0, np.where(sound, total, np.nan))
 
     def _ends(self) -> tuple[Array | float, Array | float]:
