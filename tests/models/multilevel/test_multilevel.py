@@ -190,6 +190,15 @@ def test_a_likelihood_without_a_maximum_gives_a_warning_and_its_remedy_works():
     assert outcome_of(family, sample, census, "bayes") == "sound"
 
 
+@pytest.mark.parametrize("seed", [1, 6, 7, 10])
+def test_a_psu_variance_of_0_gives_the_fit_without_psus(seed):
+    tables, options = clustered(seed, areas=8, sd_v=0, sd_u=0.8), {"exposure": "t", "method": "ml"}
+    with pytest.warns(db.EstimationWarning, match="sigma2_psu was estimated at 0"):
+        result = fit("visits ~ x", "poisson", *tables, **options)
+    plain = fit("visits ~ x", "poisson", *tables, clusters=False, **options)
+    assert_allclose(result.table["estimate"], plain.table["estimate"], rtol=0.003)
+
+
 def test_a_curve_is_added_when_a_line_would_ruin_the_counts():
     random, census = np.random.default_rng(0), clustered(areas=30, psus=20)[1]
     census["ill"] = random.geometric(0.55, len(census)) - 1
