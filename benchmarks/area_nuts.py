@@ -69,7 +69,7 @@ def summaries(name: str, draws: int) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=40_000)
+    parser.add_argument("--draws", type=int, default=100_000)
     parser.add_argument("--write", action="store_true")
     arguments, tables = parser.parse_args(), []
     for name in AGAINST_NUTS:

@@ -57,8 +57,7 @@ def test_correlated_errors_agree_with_r(name):
 def test_a_map_agrees_with_a_long_run_of_nuts(name):
     nuts = pd.read_csv(HERE / "nuts_map.csv").query("case == @name")
     found = cases.gaps(against_nuts(name).table, nuts).abs()
-    assert found["estimate"].max() < 0.1
-    assert (found.mean() < 0.1).all()
+    assert (found.max() < 0.1).all()
 
 
 def test_a_map_in_parts_with_an_island_agrees_with_dense_matrices():
