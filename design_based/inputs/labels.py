@@ -42,8 +42,8 @@ def read_areas(table: Table, columns: Sequence[str] | None) -> Labels:
 
 def combine(*codes: Array) -> tuple[Array, Array]:
     """Code the combinations that occur, in sorted order. Also give one row of each."""
-    combined = np.zeros(len(codes[0]), dtype=np.intp)
-    for part in codes:
+    combined = _ranks(np.asarray(codes[0], dtype=np.intp))
+    for part in codes[1:]:
         combined = _ranks(combined * (part.max(initial=0) + 1) + part)
     example = np.empty(combined.max(initial=-1) + 1, dtype=np.intp)
     example[combined] = np.arange(len(combined))

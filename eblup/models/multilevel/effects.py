@@ -147,10 +147,10 @@ class PopulationLevels:
         effect, rows, ids = self.effect, self._rows, np.full(len(self._keys), POOLED)
         if keep_seen:
             ids[found[found >= 0]] = effect.code[found >= 0]
-        pair, example = combine(self._level, rows.area)
-        level, area, size = self._level[example], rows.area[example], np.bincount(pair, rows.size)
-        large = np.bincount(level, size)[level] >= _LARGE * rows.area_sizes[area]
-        new = np.unique(level[large & (ids[level] == POOLED)])
+        least = np.full(len(ids), np.inf)  # of the areas that a level lies in
+        np.minimum.at(least, self._level, rows.area_sizes[rows.area].astype(float))
+        large = np.bincount(self._level, rows.size) >= _LARGE * least
+        new = np.flatnonzero(large & (ids == POOLED))
         ids[new] = effect.levels + np.arange(len(new))
         return Placed(ids, np.where(found >= 0, ids[found], POOLED), len(new))
 

@@ -120,7 +120,8 @@ class Remainder(Predicted):
         return found._replace(variance_params=self.scales.coefficients if self.scales else None)
 
     def bins(self, data: Data, fit: Conditional) -> Bins:
-        beta, variance = fit.mode.latent[: fit.p], (fit.theta[: len(data.effects)] ** 2).sum()
+        beta = fit.mode.latent[: fit.p]
+        sd = np.clip(np.linalg.norm(fit.theta[: len(data.effects)]), 0.1, 2)
         binning = Binning(data, beta, np.linalg.cholesky(fit.covariance), 3 + len(self.placed))
         masses = [np.zeros(len(placed.ids)) for _, placed in self.placed]
         columns = [c for levels, _ in self.placed if levels for c in levels.effect.columns]
@@ -132,12 +133,8 @@ class Remainder(Predicted):
             size = units if data.loading is None else np.sqrt(units * squares)
             x = data.columns(block.x, block.area)
             # A level's effect moves a total as far as it moves the means of its units.
-            first, second = data.family.link.moments(
-                (x @ beta)[:, None], np.full((1, 1), min(variance, 4) + 0.01)
-            )
-            moved = (
-                size if data.family.link.linear else size * np.sqrt(np.abs(second - first**2))[:, 0]
-            )
+            eta, inverse = x @ beta, data.family.link.inverse
+            moved = size * (inverse(eta + sd) - inverse(eta - sd))
             ids = [placed.ids[own] for (_, placed), own in zip(self.placed, levels, strict=True)]
             frame = binning.frame(block.area, ids, x, units, size, squares)
             return frame, [summed(own, moved) for own in levels[1:]]

@@ -246,17 +246,18 @@ def _settled(
 def _refined(surface: Surface, theta: Array, error: float) -> Surface:
     if surface.problem.family.link.linear:
         return surface
-    mode = surface.at(theta, 0.4)
-    for nodes in _RULES[_RULES.index(surface.nodes) + 1 :]:
-        finer = surface.changed(nodes=nodes)
-        if mode is None:
-            surface, mode = finer, finer.at(theta, 0.4)
-            continue
+    rules, inner = _RULES[_RULES.index(surface.nodes) + 1 :], surface.problem.nesting.inner
+    while (mode := surface.at(theta, 0.4)) is None and rules:
+        surface, rules = surface.changed(nodes=rules[0]), rules[1:]
+    if mode is None:
+        return surface
+    found, weights = mode.point.integrals, surface.problem.nesting.group_weight
+    for finer in (surface.changed(nodes=nodes) for nodes in rules):
         with np.errstate(all="ignore"):
-            point = finer.point(theta, mode.point.latent, mode.point.integrals.mode)
-            # The groups' errors may cancel in the height, so their variances must agree too.
-            changes = point.integrals.variance / mode.point.integrals.variance - 1
-        if abs(point.height - mode.point.height) < error and np.mean(changes**2) < _SETTLED**2:
-            break
-        surface, mode = finer, mode._replace(point=point)
+            closer = finer.integrate(mode.point.eta, theta[inner], theta[-1], found.mode)
+            moved = abs(weights @ (closer.log_likelihood - found.log_likelihood))
+            # The groups' errors may cancel in that sum, so their variances must agree too.
+            if moved < error and np.mean((closer.variance / found.variance - 1) ** 2) < _SETTLED**2:
+                break
+        surface, found = finer, closer
     return surface
