@@ -99,6 +99,9 @@ def _shared_by_sums(grouping: Grouping, summed: Estimates) -> dict[str, Array]:
     others = same_area(result)
     own = np.nan_to_num(within - through_loadings(result._shared_error, others))
     own = by.sum((own * weights[:, None] * weights[others]).T).T
+    if (doubt := result._shared_error.get("doubt_of_changes")) is not None:
+        # The same few variances move the MSEs of all the areas, so the doubt does not average out.
+        found["doubt_of_changes"] = (by.sum(doubt.T * weights) / by.sum(weights)).T
     return found | {"within_area": through_loadings(found, same_area(summed)) + own}
 
 

@@ -137,14 +137,12 @@ def compared(
     estimate = first.estimate - second.estimate
     mse = np.where(np.isnan(estimate), np.nan, spread.mse)
     reach, df = spread.reach, spread.df
-    if reach is None or df is None:
-        # The sides' own intervals know their skew and their degrees of freedom. Without a
-        # correlation this is the interval of Zou and Donner (2008).
+    if reach is None:
         mse = np.where(np.isnan(first.mse + second.mse), np.nan, mse)
-        squares = first.widths**2 + second.widths[::-1] ** 2
-        reach = np.sqrt(ratio(squares, first.mse + second.mse, 0.0))
-        far = first.far_widths(level) ** 2 + second.far_widths(level)[::-1] ** 2
-        df = _degrees(np.sqrt(ratio(far, squares)), _stretch(_DF, level))
+    if df is None:
+        reach, df = _shape_of_sides(first, second, level)
+    elif reach is None:
+        reach = _reach(df, level) * np.sqrt(1 - 2 / df)
     se = np.sqrt(mse)
     scales = reach * se / _reach(df, level)
     towards_zero, its_df = (np.where(estimate > 0, *both) for both in (scales, df))
@@ -193,6 +191,17 @@ def compared(
         _about=sources[0]._about,
         **fields,
     )
+
+
+def _shape_of_sides(first: Side, second: Side, level: float) -> tuple[Array, Array]:
+    """The `reach` and `df` from the sides' own intervals, which know their skew and their tails.
+
+    Without a correlation this gives the interval of Zou and Donner (2008).
+    """
+    squares = first.widths**2 + second.widths[::-1] ** 2
+    far = first.far_widths(level) ** 2 + second.far_widths(level)[::-1] ** 2
+    df = _degrees(np.sqrt(ratio(far, squares)), _stretch(_DF, level))
+    return np.sqrt(ratio(squares, first.mse + second.mse, 0.0)), df
 
 
 def _reach(df: Array, level: float) -> Array:

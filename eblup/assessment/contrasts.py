@@ -22,7 +22,8 @@ class Spread(NamedTuple):
     """The MSE of each contrast, and how it was obtained.
 
     `reach` (2, contrasts) is how many standard errors its interval reaches down and up, if known,
-    and `df` then has the degrees of freedom of the t distributions whose tails are as heavy.
+    and `df` has the degrees of freedom of the t distributions whose tails are as heavy. With `df`
+    alone, the error is that t, scaled to have the MSE as its variance.
     """
 
     mse: Array
@@ -101,6 +102,11 @@ def _degrees_of_half(gaps: Array) -> Array:
     """Those of the t with the kurtosis of the positive gaps. Far quantiles of draws are noisier."""
     squares = gaps**2
     kurtosis = ratio((gaps > 0).sum(axis=1) * (squares**2).sum(axis=1), squares.sum(axis=1) ** 2, 3)
+    return degrees_of(kurtosis)
+
+
+def degrees_of(kurtosis: Array) -> Array:
+    """Those of the t with this kurtosis, which is 3 for the normal distribution."""
     return 4 + 6 / np.maximum(kurtosis - 3, 1e-8)
 
 

@@ -21,6 +21,7 @@ from eblup.assessment.contrasts import (
     Contrasts,
     Spread,
     as_fitted,
+    degrees_of,
     from_draws,
     holds,
     with_adjustment,
@@ -186,4 +187,10 @@ def _under_model(result: Estimates, contrasts: Contrasts, periods: Periods) -> S
     now, then, mse = contrasts.rows, contrasts.references, as_fitted(result, "mse")
     variance = mse[now] + mse[then] - 2 * within[now, periods.codes[then]]
     method = f"{result.mse_method}; with the model's covariance between periods"
-    return Spread(np.maximum(variance, 0), method)
+    spread = Spread(np.maximum(variance, 0), method)
+    if not holds(result, "doubt_of_changes"):
+        return spread
+    # A change's MSE rests on the time effects alone, and is far less sure than those of its sides.
+    # A normal error whose variance has the relative variance d has the kurtosis 3 (1 + d).
+    doubt = result._shared_error["doubt_of_changes"][now, periods.codes[then]]
+    return spread._replace(df=np.tile(degrees_of(3 * (1 + doubt)), (2, 1)))

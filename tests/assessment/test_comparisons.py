@@ -99,6 +99,23 @@ def test_a_change_counts_what_the_periods_share(panel, lag, tmp_path):
     assert_allclose(in_order(found)["estimate"], weights(theta) @ dense.y, atol=1e-8)
     assert_allclose(in_order(found)["mse"], np.diag(leading + 2 * g3), rtol=1e-5)
     assert (found.table["time"] - found.table["reference"] == lag).all()
+
+    def known_theta(t):
+        h, s, q, _, _ = dense.parts(t)
+        e = steps @ (np.eye(48) - h @ s)
+        return np.diag(e @ h @ steps.T + e @ dense.x @ q @ dense.x.T @ e.T)
+
+    # The error is the t with this variance, and with the kurtosis that its doubt gives.
+    mse, gs = np.diag(leading + 2 * g3), np.array(slopes(known_theta))
+    df = 4 + 2 * mse**2 / (gs * (j @ gs)).sum(axis=0)
+    error = stats.t(df, scale=np.sqrt(mse / stats.t.var(df)))
+    for multiple, count in ((None, 1), ("bonferroni", len(mse))):
+        table = in_order(eblup.change(panel, lag=lag, multiple=multiple))
+        assert_allclose(table["upper"] - table["estimate"], error.isf(0.025 / count), rtol=1e-5)
+    assert_allclose(in_order(found)["pvalue"], 2 * error.sf(abs(table["estimate"])), rtol=1e-4)
+    # A region of one area is that area.
+    alone = eblup.change(eblup.aggregate(panel, {a: a for a in range(16)}), lag=lag).table
+    assert_allclose(alone["pvalue"], in_order(found)["pvalue"])
     eblup.save(found, tmp_path / "change")
     pd.testing.assert_frame_equal(eblup.load(tmp_path / "change").table, found.table)
 
@@ -128,12 +145,19 @@ def test_a_change_follows_the_order_that_the_fit_was_given(panel, tmp_path):
     eblup.save(
         fit_table(model, PANEL.assign(time=months, N=SIZES.repeat(3)), size="N"), tmp_path / "fit"
     )
-    fit, columns = eblup.load(tmp_path / "fit"), ["estimate", "mse"]
+    fit, columns = eblup.load(tmp_path / "fit"), ["estimate", "mse", "upper"]
     found = eblup.change(fit).table
     assert found["reference"].tolist()[:2] == ["Jan", "Feb"]
     assert_allclose(found[columns], in_order(eblup.change(panel))[columns], rtol=1e-5)
     found, expected = (eblup.change(eblup.aggregate(r, None)).table for r in (fit, panel))
     assert_allclose(found.set_index("area").loc[["Feb", "Mar"], columns], expected[columns], 1e-5)
+
+
+def test_changes_are_normal_if_the_fit_asked_for_that():
+    fit = fit_table(eblup.SpatioTemporalFayHerriot("y ~ x", BORDERS, interval="normal"), PANEL)
+    table = eblup.change(fit, multiple="bonferroni").table
+    reach = (table["upper"] - table["estimate"]) / table["se"]
+    assert_allclose(reach, stats.norm.isf(0.025 / 32), rtol=1e-6)
 
 
 def test_many_comparisons_reach_into_the_model_s_own_tails(plain):

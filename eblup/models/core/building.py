@@ -83,6 +83,8 @@ def build_result(
         shared = {name: values * np.reshape(scale, (-1, 1)) for name, values in found.items()}
         if "within_area" in found:
             shared["within_area"] = _within_area(found["within_area"], error.mse, domains)
+        if "doubt_of_changes" in found:  # which has no units
+            shared["doubt_of_changes"] = _in_order(found["doubt_of_changes"], domains)
         return shared
 
     def evidence() -> dict[str, Array]:
@@ -126,21 +128,24 @@ def _tails(error: Error, level: float) -> dict[str, Array]:
 
 
 def _within_area(covariance: Array, mse: Array, domains: Domains) -> Array:
-    """A fit's correlations over time at the reported MSEs, with NaN for a row that is absent.
-
-    The columns follow `read_labels` of the result's `time`, which a saved result can repeat.
-    """
-    assert domains.panel is not None
+    """A fit's correlations over time at the reported MSEs, with NaN for a row that is absent."""
     assert domains.cells is not None
     area, period = domains.cells
     own, mse = covariance[np.arange(len(area)), period], np.ravel(mse)
     factor = np.where(np.isnan(mse), domains.scale, np.sqrt(ratio(mse, own, 0.0)))
     factors = np.full((area.max() + 1, covariance.shape[1]), np.nan)
     factors[area, period] = factor
+    return _in_order(factor[:, None] * covariance * factors[area], domains)
+
+
+def _in_order(by_period: Array, domains: Domains) -> Array:
+    """Columns that follow `read_labels` of the result's `time`, which a saved result can repeat."""
+    assert domains.panel is not None
+    assert domains.cells is not None
     times = Table.of(pd.DataFrame({"time": domains.panel[1]}), "the result")
-    order = np.empty(covariance.shape[1], dtype=int)
-    order[read_labels(times, ["time"]).codes] = period
-    return (factor[:, None] * covariance * factors[area])[:, order]
+    order = np.empty(by_period.shape[1], dtype=int)
+    order[read_labels(times, ["time"]).codes] = domains.cells[1]
+    return by_period[:, order]
 
 
 @lru_cache(maxsize=32)

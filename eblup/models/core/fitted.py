@@ -146,7 +146,8 @@ class Fitted(ABC):
 
         A predictor that is not the best one also has `negative_loadings` M, for `LL' − MM'`. A
         panel may have `within_area` (rows, periods): the covariance of a row's error with that of
-        its area in each period.
+        its area in each period. Beside it, `doubt_of_changes` is the relative variance of the
+        estimated MSE of the change between the two.
         """
         return {}
 

@@ -172,10 +172,12 @@ class FittedSpatial(FittedAreas):
             loadings = np.hstack([loadings, layout.rows(v.l.blocks.sum(axis=2))[:, None] * root])
         found = {"loadings": loadings * ~self.exact[0, :, None]}
         if layout.times is not None:
-            g1, g2, g3, bias = self._term_blocks(0)[:4]
+            g1, g2, g3, bias = (blocks := self._term_blocks(0))[:4]
             whole = g1 + g2 + 2 * g3
             spoiled = (np.einsum("att->at", whole + bias) < 0).any(axis=1)[:, None, None]
-            found["within_area"] = layout.rows(whole + bias * ~spoiled)
+            found["within_area"] = layout.rows(within := whole + bias * ~spoiled)
+            if self.interval == "posterior":
+                found["doubt_of_changes"] = layout.rows(mse.doubt_of_changes(within, blocks[7:]))
         return found
 
     def check(self) -> None:
@@ -213,7 +215,7 @@ class FittedSpatial(FittedAreas):
     def _terms(self) -> Array:
         terms = np.full((7, *self.y.shape), np.nan)
         for i in np.flatnonzero(self.converged).tolist():
-            terms[:, i] = self.layout.rows(np.einsum("katt->atk", self._term_blocks(i))).T
+            terms[:, i] = self.layout.rows(np.einsum("katt->atk", self._term_blocks(i)[:7])).T
         return terms
 
     @one_blas_thread()

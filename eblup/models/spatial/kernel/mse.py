@@ -11,7 +11,8 @@ for g3, and add `curvature = −½ Σ J_ij E H_ij E'`.
 
 The `doubt` is the variance that θ̂ gives to g1 + g2, whose slopes are `F H_i F'`. It is at least
 what the variance of independent effects would give, with H_i = I. Weak effects are often fitted
-with a correlation near ±1, and J there overlooks that they may well be independent.
+with a correlation near ±1, and J there overlooks that they may well be independent. The `slopes`
+are those of g1 + g2 in directions of θ whose errors are independent, and of variance 1.
 
 With no variance left, a row with a tiny ψ pins the regression and adds 1/ψ to b. So b is held to
 `√(p n/(2 (n − p)))` standard errors for n rows, which equal variances never reach. Where that
@@ -27,7 +28,7 @@ from eblup.models.spatial.kernel.matrix import Matrix, cross
 
 
 def terms(v: Covariance, x: Array, q: Array, method: str) -> Array:
-    """The seven terms in that order, between each area's periods: (7, areas, periods, periods).
+    """The seven terms in that order and then the slopes, each (areas, periods, periods).
 
     A name such as `fh` lists the `F H_i`.
     """
@@ -40,7 +41,8 @@ def terms(v: Covariance, x: Array, q: Array, method: str) -> Array:
     information = np.zeros((len(ph), len(ph)))
     for a, b in zip(*np.tril_indices(len(ph)), strict=True):
         information[a, b] = information[b, a] = _trace(ph[a], ph[b]) / 2
-    j = _pseudo_inverse(information)
+    root = _root_of_inverse(information)
+    j = root @ root.T
     lost = np.array([np.trace(q @ cross(vx, z)) for z in hvx]) / 2 * (method == "ml")
     f = e.less(ex @ q, vx)
     fhf, ehe = np.stack([_long_and_short(m, f.T) for m in fh], axis=1)
@@ -49,7 +51,8 @@ def terms(v: Covariance, x: Array, q: Array, method: str) -> Array:
     if v.theta[-2] == 0 and excess > 1:
         bias = np.tensordot(j @ lost, fhf, 1) / excess
     independent = 2 * _within(f, f.T) ** 2 / _trace(p, p.T)
-    doubt = np.maximum((fhf * np.tensordot(j, fhf, 1)).sum(axis=0), independent)
+    slopes = np.tensordot(root.T, fhf, 1)
+    doubt = np.maximum((slopes**2).sum(axis=0), independent)
 
     g3, short_g3, curvature = np.zeros((3, *v.r.shape))
     for i, fhp in enumerate(m @ p for m in fh):
@@ -61,7 +64,18 @@ def terms(v: Covariance, x: Array, q: Array, method: str) -> Array:
     g1 = (v.l @ v.t).within_areas() + v.sigma2_u * (eh[0] @ v.l.T).within_areas()
     g2 = ex @ q @ ex.mT
     g3 = np.where(np.eye(g3.shape[1]), np.maximum(g3, 0), g3)
-    return np.stack([g1, g2, g3, bias, short_g3, curvature, doubt])
+    return np.stack([g1, g2, g3, bias, short_g3, curvature, doubt, *slopes])
+
+
+def doubt_of_changes(mse: Array, slopes: Array) -> Array:
+    """The relative variance that θ̂ gives to the MSE of the change between two periods."""
+    doubt, change = (_of_changes(slopes) ** 2).sum(axis=0), _of_changes(mse)
+    return np.asarray(doubt / np.where(change > 0, change, np.inf) ** 2)
+
+
+def _of_changes(blocks: Array) -> Array:
+    own = np.einsum("...tt->...t", blocks)
+    return np.asarray(own[..., None] + own[..., None, :] - 2 * blocks)
 
 
 def _slopes(v: Covariance) -> list[Matrix]:
@@ -102,8 +116,9 @@ def _trace(a: Matrix, b: Matrix) -> float:
     return float(a.times(b, only_diagonal=True).diagonal().sum())
 
 
-def _pseudo_inverse(information: Array) -> Array:
+def _root_of_inverse(information: Array) -> Array:
     """A direction of θ that the data cannot show is one that does not move the EBLUP either."""
     root = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), np.inf))
-    scale = 1 / np.outer(root, root)
-    return np.asarray(np.linalg.pinv(information * scale, 1e-9, hermitian=True) * scale)
+    values, vectors = np.linalg.eigh(information / np.outer(root, root))
+    shown = values > 1e-9 * values[-1]
+    return np.asarray(vectors[:, shown] / np.sqrt(values[shown]) / root[:, None])
