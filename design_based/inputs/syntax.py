@@ -101,11 +101,13 @@ def _write_operator(node: Node) -> str:
 class Parser:
     """Reads one text. `columns` gathers the alias of each column that it names.
 
-    An alias `_c0_` is the first argument of `C(...)` or its like; `_v0_` is any other use.
+    An alias `_c0_` is the first argument of `C(...)` or its like; `_v0_` is any other use. With no
+    `known` columns, each name is one, unless it is a constant's.
     """
 
-    def __init__(self, text: str, known: list[str], table: str) -> None:
-        self.text, self.known, self.table = text, known, table
+    def __init__(self, text: str, known: list[str] | None = None, table: str = "") -> None:
+        self.text, self.known, self.table = text, list(known or ()), table
+        self._open = known is None
         self.columns: dict[str, str] = {}
         self._tokens = [("end", ""), *reversed(list(_tokens(text, known)))]
 
@@ -150,6 +152,8 @@ class Parser:
         return inner._replace(grouped=True)
 
     def _name(self, name: str, use: str) -> Node:
+        if self._open and name not in (*self.known, *_CONSTANTS):
+            self.known.append(name)
         if name in self.known:
             alias = f"_{use}{self.known.index(name)}_"
             self.columns[alias] = name
@@ -225,8 +229,10 @@ class Parser:
         return InputError(f"Cannot read {self.text!r} as a formula: {reason}")
 
 
-def _tokens(text: str, known: list[str]) -> Iterator[tuple[str, str]]:
-    spaced = [name for name in known if " " in name and re.fullmatch(r"[^\W\d][\w. ]*", name)]
+def _tokens(text: str, known: list[str] | None) -> Iterator[tuple[str, str]]:
+    plain = r"[^\W\d][\w. ]*"
+    known = [run.strip() for run in re.findall(plain, text)] if known is None else known
+    spaced = [name for name in known if " " in name and re.fullmatch(plain, name)]
     names = "".join(rf"{re.escape(name)}(?![\w.])|" for name in sorted(spaced, key=len)[::-1])
     token = re.compile(
         r"""`(?P<quoted>[^`]+)`|Q\(\s*(?P<mark>['"])(?P<q>.+?)(?P=mark)\s*\)"""

@@ -1,10 +1,10 @@
 """How a result was made, in words for a reader who is no statistician."""
 
-import re
-
 import numpy as np
 
 from design_based.estimates import Estimates
+from design_based.inputs.intercepts import split_intercepts
+from design_based.inputs.syntax import Parser
 from eblup.report import text
 from eblup.report.topic import Topic
 
@@ -35,9 +35,7 @@ def facts(topic: Topic) -> dict[str, str]:
 def _method(result: Estimates) -> str:
     about = result._about
     said = [about.get("how", f"The figures come from {result.estimator}.")]
-    terms = re.sub(r"\(\s*1\s*\|.*?\)|'.*?'|\".*?\"", "", about.get("terms", ""))
-    found = re.findall(r"`(.+?)`|(?<![\w.])([^\W\d][\w.]*+)(?!\s*[(=])", terms)
-    if columns := [a or b for a, b in found if b not in ("TRUE", "FALSE", "Inf")]:
+    if columns := _columns(about.get("terms", "1")):
         said.append(f"It draws on {text.series(dict.fromkeys(map(text.words, columns)))}.")
     if about.get("neighbours"):
         said.append("Neighbouring areas inform each other.")
@@ -46,6 +44,12 @@ def _method(result: Estimates) -> str:
             "So do periods." if "Neighbouring" in said[-1] else "Periods inform each other."
         )
     return " ".join(said)
+
+
+def _columns(terms: str) -> list[str]:
+    parser = Parser(split_intercepts(terms)[0])
+    parser.tree()
+    return list(parser.columns.values())
 
 
 def _line(topic: Topic) -> str:
