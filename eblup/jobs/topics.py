@@ -33,7 +33,8 @@ def topics(job: Job, entry: Entry) -> Iterator[Topic]:
             except InputError as error:
                 raise entry.section.error(error) from None
         regions = entry.fitter.own_regions if isinstance(entry, Task) else ()
-        return View(result, regions or level.place, level.groups, change, name)
+        wider = level != levels.fitted or bool(regions)
+        return View(result, regions or level.place, level.groups, change, name, wider)
 
     views = {level: view(level, result) for level, result in entry.results.items()}
     parts = [[views.pop(level)] for level in list(views) if level not in levels.all]

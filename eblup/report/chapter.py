@@ -69,7 +69,8 @@ def chapter(topic: Topic, quality: Quality) -> Chapter:
     for view in (topic.checked, *topic.views):
         for message in view.result.warnings:
             kind = re.sub(r"[\d,]+ areas? \(.*; flag", "", message)
-            warned.setdefault(kind, topic.with_names(view, message))
+            if kind not in warned:
+                warned[kind] = topic.with_names(view, message) if view.owns(message) else message
     return Chapter(
         result=result,
         tables=list(working.values()),

@@ -11,6 +11,7 @@ import pandas as pd
 
 from design_based.errors import InputError, listing
 from design_based.estimates import Estimates, row_labels
+from design_based.flags import flag_warnings
 from design_based.inputs.labels import _outline, locate
 from eblup.assessment.panels import areas_and_periods
 from eblup.assessment.quality import Quality
@@ -20,8 +21,10 @@ FIGURES = ["estimate", "lower", "upper"]
 CHANGES = ["change", "change_lower", "change_upper"]
 # What says which row it is, and gives away nothing of its figures.
 _LABELS = ["name", "label", "code", "period", "step", "size", "lacking", "quality"]
-# One item of a message's `listing`.
-_ITEM = r"""\([^()]*\)|'[^']*'|"[^"]*"|\d+(?:\.\d+)?"""
+# One item of a message's `listing`. A number that goes on, as in 12% or 1,200, is none.
+_ITEM = r"""\([^()]*\)|'[^']*'|"[^"]*"|-?\d++(?:\.\d++)?+(?![\w%]|,\d)"""
+# A listing is in brackets only after a count. Any other bracket opens a label of several parts.
+_LISTING = rf"((?:\d|\bone) areas? \(|\b[Aa]reas? )((?:(?:{_ITEM})(?:, )?)+)"
 
 
 class Style(NamedTuple):
@@ -37,7 +40,8 @@ class Style(NamedTuple):
 class View:
     """A result at one level, whose rows are labelled by the columns of a `place` and of `groups`.
 
-    The nation has no place. `name` is that of its files.
+    The nation has no place. `name` is that of its files. A view is `wider` if its rows are not
+    the areas that were fitted.
     """
 
     result: Estimates
@@ -45,6 +49,7 @@ class View:
     groups: tuple[str, ...] = ()
     change: Estimates | None = None
     name: str = ""
+    wider: bool = False
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -56,6 +61,17 @@ class View:
         """Its level in words, such as "county by sex"."""
         place = " and ".join(map(text.words, self.place)) or "nation"
         return " by ".join(filter(None, [place, " and ".join(map(text.words, self.groups))]))
+
+    def owns(self, warning: str) -> bool:
+        """Whether any areas that a warning lists are this view's rows.
+
+        A wider view passes on warnings about the fitted areas, whose codes its own may repeat.
+        """
+        if not self.wider:
+            return True
+        flags = self.result.table["flag"].str.get_dummies(",")
+        marked = {str(name): column.to_numpy(bool) for name, column in flags.items()}
+        return warning in flag_warnings(marked, row_labels(self.result.table))
 
     def changes(self, quality: Quality) -> pd.DataFrame:
         """The change in each of the result's rows. Without one there are no columns."""
@@ -107,11 +123,12 @@ class Topic:
         """A message about a view, in which each area that is listed by its code has its name."""
         if not self.names.keys() & set(view.columns):
             return message
-        bracket = r"(?:\((?=\())?" if len(view.columns) > 1 else r"\(?"
 
         def named(found: re.Match[str]) -> str:
-            areas = areas_and_periods(view.result)[0].unique()
-            by_code = {listing([area]): area for area in areas}
+            areas, rows = areas_and_periods(view.result)[0], row_labels(view.result.table)
+            by_code = {listing([area]): area for area in areas.unique()}
+            if view.result._rows == "periods":
+                by_code |= {listing([row]): area for row, area in zip(rows, areas, strict=True)}
 
             def one(code: re.Match[str]) -> str:
                 name = self._label(view, by_code[code[0]]) if code[0] in by_code else code[0]
@@ -119,7 +136,7 @@ class Topic:
 
             return found[1] + re.sub(_ITEM, one, found[2])
 
-        return re.sub(rf"(\b[Aa]reas? {bracket})((?:(?:{_ITEM})(?:, )?)+)", named, message)
+        return re.sub(_LISTING, named, message)
 
     def working(self, view: View, quality: Quality) -> pd.DataFrame:
         """A view's whole table, with its classes, its changes, and its labels in words.

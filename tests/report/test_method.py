@@ -9,6 +9,7 @@ import design_based as db
 import eblup
 from eblup.report.method import facts
 from eblup.report.page import _topic
+from tests.report.cases import estimates
 
 AREAS = pd.DataFrame(
     {"area": range(6), "y": [1.0, 3, 5, 9, 4, 12], "tax": [1, 2, 3, 4, 6, 5], "v": 1}
@@ -45,3 +46,39 @@ def test_a_description_survives_sums_and_saving_and_needs_no_name(tmp_path):
 def test_the_poverty_line_is_told(options, words):
     result = db.DirectIndicator("income", **options).fit(db.Survey(UNITS, area="area"))
     assert words in said(result)["Poverty line"]
+
+
+@pytest.mark.parametrize(
+    ("terms", "columns"),
+    [
+        ("splines::ns(age, df=3) + poly(tax, 2, raw=T) + I(pi * age)", "age and tax"),
+        ("C(sex, contr.sum) + Q('pay (net)') + `a|b` + (1 | town)", "sex, pay (net) and a|b"),
+        (
+            "aged 15 plus + I(status == 'out of work') + I(size > 1e3)",
+            "aged 15 plus, status and size",
+        ),
+    ],
+)
+def test_the_method_names_the_columns_of_a_formula_and_nothing_else(terms, columns):
+    result = estimates([1], 5, _about={"how": "So.", "terms": terms})
+    assert said(result)["Method"] == f"So. It draws on {columns}."
+
+
+NAMES = {"area": {"1": "Ash", "2": "Birch", "12": "Oak"}}
+
+
+@pytest.mark.parametrize(
+    ("message", "named"),
+    [
+        ("In 2 areas (1, 2; flag x).", "In 2 areas (1 Ash, 2 Birch; flag x)."),
+        ("Areas 12, 1 and 2 more.", "Areas 12 Oak, 1 Ash and 2 more."),
+        ("Area (1, 2) is 2.1 above.", "Area (1, 2) Ash is 2.1 above."),
+        ("In 1 area ((12, 1); flag x).", "In 1 area ((12, 1) Oak; flag x)."),
+        ("In 3 areas (12%), areas 1,200 apart, area 1e+16 and area 1.5.", None),
+    ],
+)
+def test_no_period_or_figure_in_a_warning_is_named_as_an_area(message, named):
+    panel = estimates([1, 1, 2, 2, 12, 12], 5, _rows="periods")
+    panel.table.insert(1, "time", [1, 2] * 3)
+    topic = replace(_topic("Figures", panel, None), names=NAMES)
+    assert topic.with_names(topic.checked, message) == (named or message)
