@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import pandas as pd
 
 from design_based.errors import InputError, listing
 from design_based.estimates import Estimates
+from eblup.assessment.panels import areas_and_periods
 from eblup.assessment.quality import Quality
 from eblup.files.writing import check_destination, csv_bytes, write_atomically
 
@@ -53,17 +54,29 @@ def write_frame(table: pd.DataFrame, path: Path, inputs: Iterable[Path] = ()) ->
 
 
 def classified(result: Estimates, quality: Quality, parts: Iterable[str] = ()) -> pd.DataFrame:
-    """The table with its quality classes. An area of several `parts` gets a column for each."""
+    """The table with its quality classes. An area of several `parts` gets a column for each.
+
+    The regions of a panel get the columns `area` and `time`, as its areas have.
+    """
     table = result.table.copy()
     table.insert(
         table.columns.get_loc("flag") + 1, "quality", quality.classify(table, result.level)
     )
+    if result._rows == "periods" and "time" not in table:
+        table["area"], periods = areas_and_periods(result)
+        assert periods is not None
+        table.insert(1, "time", periods.levels[periods.codes])
     if not isinstance(table["area"].iloc[0], tuple):
         return table
     labels = pd.DataFrame(table.pop("area").tolist(), table.index)
-    names = [name for name in parts if name not in table]
+    names = [heading(name, table) for name in parts]
     labels.columns = names if len(names) == labels.shape[1] else [f"area_{i + 1}" for i in labels]
     return pd.concat([labels, table], axis=1)
+
+
+def heading(part: str, taken: Container[str]) -> str:
+    """That of a column of labels, whose own name may be one of the results'."""
+    return f"{part}_label" if part in taken else part
 
 
 def spreadsheet_notes(table: pd.DataFrame) -> list[str]:

@@ -158,9 +158,9 @@ def _working_table(job: Job, topic: Topic, view: View) -> pd.DataFrame:
     """A result's whole table, with what the job's keys add: names, and the change."""
     table = classified(view.result, job.quality, view.columns)
     if job.levels.given or "names" in job.section:
-        for column in (column for column in view.columns if column in topic.names):
-            own = column if column in table else "area"
-            if own in table:
+        # The table opens with a column for each of the view's, whatever they are headed.
+        for column, own in zip(view.columns, table.columns, strict=False):
+            if column in topic.names:
                 names = [topic.name_of(column, code) for code in table[own]]
                 table.insert(table.columns.get_loc(own) + 1, f"{column}_name", names)
     return pd.concat([table, view.changes(job.quality)], axis=1)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from design_based.errors import InputError
 from eblup.assessment.quality import Quality
-from eblup.files.tables import Sheet, formatted_workbook
+from eblup.files.tables import Sheet, formatted_workbook, heading
 from eblup.files.writing import csv_bytes
 from eblup.report import text
 from eblup.report.method import facts
@@ -42,7 +42,7 @@ def _table(topic: Topic, quality: Quality) -> pd.DataFrame:
         for i, column in enumerate(view.columns):
             codes = [area[i] for area in table["name"]] if len(view.columns) > 1 else table["name"]
             own = column if several or len(view.columns) > 1 else "area"
-            own += "_label" * (own in (*_RESULTS, "level", "time", "unit"))
+            own = heading(own, (*_RESULTS, "level", "time", "unit"))
             labels[own] = list(map(text.label, codes))
             names = [topic.name_of(column, code) for code in codes]
             labels |= {f"{own}_name": names} if names != labels[own] else {}
