@@ -11,6 +11,7 @@ import pandas as pd
 
 from design_based.errors import warn
 from design_based.flags import flag_column, flag_warnings, merge_flags
+from design_based.frames import frame_of
 from design_based.inputs.table import Array
 from design_based.intervals import interval
 from design_based.plan import Evaluation
@@ -113,13 +114,14 @@ def tabulate(
     sizes: Array | None = None,
 ) -> dict[str, Any]:
     """Lay out one sample's results and warn about them. Gives the shared fields of `Estimates`."""
+    shape = 1, len(areas)
 
     def row(values: Any) -> Array:
-        full = getattr(values, "shape", None) == (1, len(areas))
-        return (values if full else np.broadcast_to(values, (1, len(areas))))[0]
+        full = getattr(values, "shape", None) in (shape, shape[1:])
+        return (values if full else np.broadcast_to(values, shape)).reshape(-1)
 
-    estimate = np.where(evaluation.withheld, np.nan, evaluation.estimate)
-    estimate = np.where(np.isfinite(estimate), estimate, np.nan)
+    estimate = evaluation.estimate
+    estimate = np.where(evaluation.withheld | ~np.isfinite(estimate), np.nan, estimate)
     lower, upper = map(row, interval(estimate, error, level, ceiling))
     estimate = row(estimate)
     mse = np.where(np.isnan(estimate), np.nan, row(error.mse))
@@ -129,6 +131,7 @@ def tabulate(
     if ceiling is not None:
         outside = (estimate < -1e-12) | (estimate > row(ceiling) * (1 + 1e-12))
         flags["out_of_range"] = outside & ~flags.get("negative", np.False_)
+    flags = {name: marked for name, marked in flags.items() if np.count_nonzero(marked)}
     se = np.sqrt(mse)
     with np.errstate(divide="ignore", invalid="ignore"):
         cv = np.where(se == 0, 0.0, se / np.abs(estimate))
@@ -136,7 +139,7 @@ def tabulate(
     columns |= {"lower": lower, "upper": upper, "flag": flag_column(flags, len(areas))}
     columns |= {name: row(values) for name, values in (evaluation.columns | error.columns).items()}
     return {
-        "table": pd.DataFrame(columns),
+        "table": frame_of(columns),
         "level": level,
         "mse_method": error.method,
         "counts_bias": error.counts_bias,
@@ -145,7 +148,7 @@ def tabulate(
         "_sizes": sizes,
         "_ceiling": None if ceiling is None else row(ceiling).astype(float),
         # An MSE under a model counts bias, and has no degrees of freedom from the design.
-        "_by_design": not (error.counts_bias and np.all(np.isinf(error.df))),
+        "_by_design": not (error.counts_bias and np.isinf(error.df).all()),
     }
 
 

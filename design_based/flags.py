@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from design_based.errors import counted, listing
+from design_based.frames import blanks, text_index
 from design_based.inputs.table import Array
 
 # The flags that are not listed describe the sample, and nothing was repaired or lost for them.
@@ -80,14 +81,16 @@ _WARNINGS = {
 _MENDED_BY_BORROWING = ("one_psu", "zero_variance")
 
 
-def flag_column(flags: dict[str, Array], areas: int) -> Array:
+def flag_column(flags: dict[str, Array], areas: int) -> pd.Index:
     """For each area the names of its flags, joined by commas."""
+    if not flags:
+        return blanks(areas)
     code = np.zeros(areas, dtype=np.int64)
     for bit, marked in enumerate(flags.values()):
         code |= marked.astype(np.int64) << bit
     codes = sorted({0, *code[code != 0].tolist()})
     names = [",".join(name for bit, name in enumerate(flags) if c >> bit & 1) for c in codes]
-    return np.array(names, dtype=object)[np.searchsorted(codes, code)]
+    return text_index(*names)[np.array(codes).searchsorted(code)]
 
 
 def flag_warnings(flags: dict[str, Array], areas: pd.Index) -> list[str]:

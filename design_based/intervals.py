@@ -46,7 +46,7 @@ def interval(
 
 
 def _quantile(probability: float, df: Array | float) -> Array | float:
-    if np.all(np.isinf(df)):
+    if np.isinf(df).all():
         return NormalDist().inv_cdf(probability)
     from scipy.special import stdtrit
 

@@ -25,7 +25,10 @@ def triangle(matrix: Array) -> Array:
         spans = (matrix[i : min(i + 8 * step, whole)] for i in range(0, whole, 8 * step))
         blocks = (np.linalg.qr(span.reshape(-1, step, columns), mode="r") for span in spans)
         return triangle(np.vstack([*map(np.concatenate, blocks), matrix[whole:]]))
-    return np.asarray(np.linalg.qr(np.vstack([matrix, np.zeros((columns, columns))]), mode="r"))
+    if len(matrix) < columns:
+        matrix = np.vstack([matrix, np.zeros((columns, columns))])
+    place = np.arange(columns)
+    return np.where(place[:, None] <= place, np.linalg.qr(matrix, mode="raw")[0].T[:columns], 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +43,8 @@ class Basis:
     def of(cls, matrix: Array, names: list[str], rows: str) -> "Basis":
         """The basis of a matrix, whose `rows` are described in the error if it is collinear."""
         r = triangle(matrix)
-        length, pivot = np.linalg.norm(r, axis=0), np.abs(np.diag(r))
-        for j in np.flatnonzero(pivot <= _COLLINEAR * length):
+        length, pivot = np.sqrt((r * r).sum(axis=0)), np.abs(r.diagonal())
+        for j in (pivot <= _COLLINEAR * length).nonzero()[0]:
             if length[j] == 0:
                 raise InputError(
                     f"The term {names[j]!r} is zero in all {rows}, so its coefficient cannot be "
@@ -54,5 +57,5 @@ class Basis:
                 f"combination of {listing(others, 8)}. Drop one of these terms."
             )
         # A positive diagonal makes the basis unique, so seeded draws in it ignore the row order.
-        r = r * np.sign(np.diag(r))[:, None]
+        r = r * np.sign(r.diagonal())[:, None]
         return cls(names, np.linalg.inv(r), 2 * float(np.log(pivot).sum()))

@@ -30,11 +30,11 @@ class Column:
     @classmethod
     def of(cls, name: str, table: Table, category: bool, bare: bool) -> "Column":
         """`category` says that it stands in `C()`, and `bare` that it is a factor of a term."""
-        values = table.column(name)
+        values = table.column(name) if (plain := table.plain(name)) is None else plain
         if isinstance(values.dtype, pd.CategoricalDtype):
-            order = pd.Index(np.asarray(values.cat.categories)) if values.dtype.ordered else None
+            order = pd.Index(np.asarray(values.dtype.categories)) if values.dtype.ordered else None
             return cls(name, table.name, "factor", category or bare, order)
-        if table.is_numeric(name):
+        if plain is not None or table.is_numeric(name):
             if category:
                 return cls(name, table.name, "factor", True)
             logical = values.dtype.kind == "b" or (

@@ -20,6 +20,8 @@ from design_based.inputs.values import Fault
 from design_based.inputs.vetting import MOST_CHARACTERS
 
 TOO_DEEP = "The formula is too long or too deeply nested. Simplify it."
+_QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
+_TWO_SIDES = re.compile(r"\s*[^~\s][^~]*~\s*[^~\s][^~]*")
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,8 @@ class Side:
 
 def split_formula(formula: str) -> tuple[str, str]:
     """The outcome and the covariates of `outcome ~ covariates`."""
-    masked = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", lambda m: "_" * len(m[0]), str(formula))
-    if not isinstance(formula, str) or not re.fullmatch(r"\s*[^~\s][^~]*~\s*[^~\s][^~]*", masked):
+    masked = _QUOTED.sub(lambda m: "_" * len(m[0]), str(formula))
+    if not isinstance(formula, str) or not _TWO_SIDES.fullmatch(masked):
         raise InputError(
             f"The formula {formula!r} must be text of the form 'outcome ~ covariates', "
             "such as 'income ~ age + C(sex)', or 'income ~ 1' for no covariates."

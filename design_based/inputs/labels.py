@@ -110,18 +110,17 @@ def _ranks(codes: Array) -> Array:
 
 
 def _read_column(table: Table, column: str) -> Labels:
-    values = table.column(column)
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":  # nothing to check
-        array = values.to_numpy()
+    array = table.plain(column)
+    if array is not None and array.dtype.kind == "i":  # nothing to check
         if (array[1:] > array[:-1]).all():
-            return Labels(np.arange(len(array)), pd.Index(array.copy()))
+            return Labels(np.arange(len(array)), pd.Index(array, copy=True))
         if int(array.max()) - (least := int(array.min())) <= 4 * len(array):
             offsets = np.subtract(array, least, dtype=np.intp)  # counting beats hashing
             found = np.bincount(offsets) > 0
             distinct = (np.flatnonzero(found) + least).astype(array.dtype)
             codes = offsets if found.all() else (found.cumsum() - 1).take(offsets)
             return Labels(codes, pd.Index(distinct))
-    codes, levels = pd.factorize(values, sort=True)
+    codes, levels = pd.factorize(table.column(column), sort=True)
     remedy = "Give those rows a label, or remove them."
     table.refuse(codes < 0, column, "is missing", remedy)
     categorical = isinstance(levels, pd.CategoricalIndex)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from design_based.errors import InputError, counted, listing, suggestion
+from design_based.frames import stored_numbers
 
 Array = NDArray[Any]
 Columns = str | Sequence[str]
@@ -34,10 +36,13 @@ class Table:
     _columns: dict[str, pd.Series] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def of(cls, data: Any, name: str) -> "Table":
-        """Take a pandas, Polars or Arrow frame. Later changes to it do not reach the table."""
+    def of(cls, data: Any, name: str, *, kept: bool = True) -> "Table":
+        """Take a pandas, Polars or Arrow frame. Later changes to it do not reach the table.
+
+        A table that is not `kept` beyond the user's call goes without that protection.
+        """
         if isinstance(data, pd.DataFrame):
-            frame = data.copy(deep=not _COPY_ON_WRITE)
+            frame = data.copy(deep=not _COPY_ON_WRITE) if kept else data
         else:
             frame = _to_pandas(data, name)
         if frame.empty:
@@ -49,6 +54,11 @@ class Table:
 
     def __contains__(self, column: object) -> bool:
         return column in self.frame.columns
+
+    @cached_property
+    def names(self) -> tuple[Any, ...]:
+        """The names of the columns."""
+        return tuple(self.frame.columns.tolist())
 
     def rows(self, keep: Array) -> "Table":
         """The rows where `keep` is true. Messages still use the original row labels."""
@@ -77,6 +87,12 @@ class Table:
         self._columns[column] = values
         return values
 
+    def plain(self, column: str) -> Array | None:
+        """The column as it is, if it is there once, and NumPy holds it as numbers or booleans."""
+        if not isinstance(column, str) or self.names.count(column) != 1:
+            return None
+        return stored_numbers(self.frame, self.names.index(column))
+
     def is_numeric(self, column: str) -> bool:
         """Whether a column holds numbers or booleans, however they are stored."""
         values = self.column(column)
@@ -84,6 +100,15 @@ class Table:
 
     def numbers(self, column: str, *, missing: bool = False) -> Array:
         """A column as finite floats, with NaN for missing values if `missing` allows them."""
+        plain = self.plain(column)
+        array = self._converted(column) if plain is None else plain.astype(float, copy=False)
+        if not np.isfinite(array).all():
+            self.refuse(np.isinf(array), column, "is infinite")
+            if not missing:
+                self.refuse(np.isnan(array), column, "is missing")
+        return array
+
+    def _converted(self, column: str) -> Array:
         values = self.column(column)
         if not self.is_numeric(column):
             values = values.astype(object)
@@ -94,13 +119,7 @@ class Table:
                     f"{listing((words if len(words) else values).dropna().unique(), 3)}. "
                     "Convert it to numbers, or to 0 and 1 for a proportion."
                 )
-        plain = isinstance(values.dtype, np.dtype) and values.dtype.kind != "O"
-        array = values.to_numpy(float) if plain else values.to_numpy(float, na_value=np.nan)
-        if not np.isfinite(array).all():
-            self.refuse(np.isinf(array), column, "is infinite")
-            if not missing:
-                self.refuse(np.isnan(array), column, "is missing")
-        return array
+        return values.to_numpy(float, na_value=np.nan)
 
     def refuse(
         self, rows: Array, column: str, fault: str, remedy: str = "Correct or remove those rows."

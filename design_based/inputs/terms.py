@@ -31,7 +31,7 @@ _UNCLASSED = (
 
 def read_outcome(text: str, table: Table) -> Array:
     """A column, or an expression of columns, as floats with NaN where it is missing."""
-    if text in table or not isinstance(text, str):
+    if not isinstance(text, str) or text in table.names:
         values = _outcome_column(text, table)
     elif re.match(r"[\w.\s]*~", text):
         raise InputError(f"Name the outcome alone, such as 'income', not the formula {text!r}.")
@@ -49,7 +49,7 @@ def outcome_columns(text: str, table: Table) -> list[str]:
     """The columns that an outcome is read from."""
     if text in table:
         return [text]
-    return list(parse_outcome(text, tuple(table.frame.columns), table.name).columns.values())
+    return list(parse_outcome(text, table.names, table.name).columns.values())
 
 
 def _outcome_column(name: str, table: Table) -> Array:
@@ -65,12 +65,12 @@ def _outcome_column(name: str, table: Table) -> Array:
 
 def read_expression(text: str, table: Table) -> Value:
     """An expression of columns, of whatever type it has."""
-    side = parse_outcome(text, tuple(table.frame.columns), table.name)
+    side = parse_outcome(text, table.names, table.name)
     return _materialise(side, side.factors[0], _evaluator(_columns(side, table), table), table)
 
 
 def _outcome_expression(text: str, table: Table) -> Array:
-    side = parse_outcome(text, tuple(table.frame.columns), table.name)
+    side = parse_outcome(text, table.names, table.name)
     (factor,) = side.factors
     if not side.columns:
         # Any other number is more likely a column's name, such as a year.
@@ -172,7 +172,7 @@ def code_covariates(
 
 def code_columns(text: str, table: Table, logical_factors: bool = True) -> tuple[Coding, Any]:
     """The same as p columns, which are the table's own and no copies if the terms are plain."""
-    side = parse_side(text, tuple(table.frame.columns), table.name)
+    side = parse_side(text, table.names, table.name)
     if len(side.terms) == 0:
         raise InputError(f"The formula's right side {text!r} has no terms. Use 1 for a mean only.")
     columns = _columns(side, table)

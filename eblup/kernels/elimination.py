@@ -28,31 +28,32 @@ def sweep(matrix: Any, count: int) -> tuple[Any, Any]:
     """`[A C; C' D]` to log|A| and `[−A⁻¹ B; B' D − C'B]`, with `B = A⁻¹C` (Goodnight 1979).
 
     A has `count` rows, and neither result is finite unless it is positive definite. So unlike in
-    LAPACK, one of a batch of NumPy's matrices can fail alone.
+    LAPACK, one of a batch of matrices can fail alone.
     """
-    xp = np if isinstance(matrix, np.ndarray) else jnp
-    place = xp.arange(matrix.shape[-1])
-
-    def step(k: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        logdet, rest = state
-        row, here = rest[..., k, :], place == k
-        pivot = row[..., k]
-        row = xp.where(here, -1.0, row) / xp.sqrt(pivot)[..., None]
-        outer = row[..., None] * row[..., None, :]
-        return logdet + xp.log(pivot), rest * ~(here | here[:, None]) - outer
-
-    state = xp.zeros(()), matrix
-    if xp is jnp:
-        return lax.fori_loop(0, count, step, state)
+    rest = matrix.T.copy()  # with the batch last, NumPy's inner loops are long
+    pivots = np.empty((count, *rest.shape[2:]))
     with np.errstate(divide="ignore", invalid="ignore"):
         for k in range(count):
-            state = step(k, state)
-    return state
+            pivots[k], rest[k, k] = rest[k, k], -1
+            row = rest[k] / np.sqrt(pivots[k])
+            rest[k] = rest[:, k] = 0
+            rest -= row[:, None] * row
+        return np.log(pivots).sum(axis=0).T, rest.T
 
 
 @jax.custom_jvp
 def _sweep(matrix: Array) -> tuple[Array, Array]:
-    return sweep(matrix, len(matrix) - 1)
+    """`sweep` of all rows but the last, for JAX, which cannot work in place."""
+    place = np.arange(len(matrix))
+
+    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        logdet, rest = state
+        row, here = lax.dynamic_index_in_dim(rest, k, keepdims=False), k == place
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False)
+        row = jnp.where(here, -1.0, row) / jnp.sqrt(pivot)
+        return logdet + jnp.log(pivot), rest * ~(here | here[:, None]) - row[:, None] * row
+
+    return lax.fori_loop(0, len(matrix) - 1, step, (jnp.zeros(()), matrix))
 
 
 @_sweep.defjvp

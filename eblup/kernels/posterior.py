@@ -16,7 +16,8 @@ from eblup.kernels.elimination import sweep
 from eblup.kernels.one_way import Products, one_way
 
 _AREAS_AT_ONCE = 4096
-_SEARCH_POINTS = 48
+# The shares of a range at which a search looks, between its two ends.
+_SEARCH = np.r_[0, (np.arange(48) + 0.5) / 48, 1]
 # λ is followed to e²⁵ times the scale of the data. Further on, rounding swamps the likelihood.
 _REACH = 12.5
 
@@ -41,10 +42,15 @@ class Hierarchy(NamedTuple):
 
     def members(self, index: Array | slice) -> "Hierarchy":
         """Some of the problems."""
+        if not isinstance(index, slice) and index.dtype == bool and index.all():
+            return self
         return Hierarchy(*(array[index] for array in self))
 
     def blocks(self) -> Iterator["Hierarchy"]:
         """The areas, a bounded number at a time."""
+        if self.noise.shape[1] <= _AREAS_AT_ONCE:
+            yield self
+            return
         for start in range(0, self.noise.shape[1], _AREAS_AT_ONCE):
             part = (array[:, start : start + _AREAS_AT_ONCE] for array in self[:-2])
             yield Hierarchy._make([*part, self.within, self.degrees])
@@ -86,18 +92,18 @@ def jeffreys(given: Given) -> Array:
 def condition(model: Hierarchy, ratio: Array) -> Given:
     """Generalised least squares and the restricted likelihood at each λ of (B, K)."""
     q, cross = model.means.shape[2], model.within[:, None]
-    logdet = first = second = 0.0 * ratio
+    logdet = first = second = np.zeros(ratio.shape)
     for block in model.blocks():
         noise, z = (block.noise + ~block.sampled)[:, None], Products.of(block.means.mT)
         logs, cross = one_way(ratio[:, :, None], block.sampled[:, None], noise, z, cross)
         # An exact area would make the information, and so Jeffreys' prior, infinite at λ = 0.
         precision = (block.sampled & (block.noise > 0))[:, None] / (ratio[:, :, None] + noise)
         logdet, first = logdet + logs, first + precision.sum(axis=2)
-        second = second + (precision**2).sum(axis=2)
+        second = second + np.vecdot(precision, precision)
     logs, cross = sweep(cross, q - 1)
 
     squares, degrees = cross[..., -1, -1], model.degrees[:, None]
-    scale = np.ones_like(squares)
+    scale = np.ones(squares.shape)
     if np.isfinite(degrees).any():
         scale = np.where(squares > 0, squares, np.nan) / degrees
         squares, second = degrees * np.log(scale), second - first**2 / (degrees + q - 1)
@@ -110,12 +116,12 @@ def predict(model: Hierarchy, given: Given) -> tuple[Array, Array, Array]:
     precision, ratio = model.precision(given.ratio), given.ratio[:, :, None]
     gamma, share = ratio * precision, model.share[:, None]
     own = share * gamma
-    gap = model.covariates[:, None] - own[..., None] * model.means[:, None, :, :-1]
-    centre = model.offset[:, None] + own * model.means[:, None, :, -1]
-    centre += (gap @ given.beta[..., None])[..., 0]
+    x, z = (array.mT.copy()[:, None] for array in (model.covariates, model.means))
+    gap = x - own[:, :, None] * z[:, :, :-1]
+    centre = model.offset[:, None] + own * z[:, :, -1] + (given.beta[:, :, None] @ gap)[:, :, 0]
     borrowed = model.noise[:, None] * precision + ~model.sampled[:, None]
     variance = share**2 * ratio * borrowed + model.rest[:, None]
-    variance += np.einsum("bkai,bkai->bka", gap @ given.inverse, gap)
+    variance += (given.inverse.copy() @ gap * gap).sum(axis=2)
     return centre, given.scale[:, :, None] * variance, gamma
 
 
@@ -148,33 +154,28 @@ class Range(NamedTuple):
 def whole_range(model: Hierarchy, support: tuple[float, float] = (0, np.inf)) -> Range:
     """Every λ that could matter, within the `support` of a prior on √λ."""
     noisy = model.sampled & (model.noise > 0)
-    unit = np.where(noisy, model.noise, np.inf).min(axis=1, keepdims=True)
-    unit = np.where(np.isfinite(unit), unit, np.nan)
-    unit = unit * np.where((model.sampled & ~noisy).any(axis=1, keepdims=True), 1e-4, 1)
-    high = np.full_like(unit, _REACH)
+    unit = np.fmin.reduce(np.where(noisy, model.noise, np.nan), axis=1, keepdims=True)
+    unit[(model.sampled != noisy).any(axis=1)] *= 1e-4
+    high = _REACH
     if np.isinf(model.degrees).all():
         largest = (model.sampled * (model.noise + model.means[:, :, -1] ** 2)).max(axis=1)
-        high += np.arcsinh(np.sqrt(largest[:, None] / unit))
-    low, top = (np.arcsinh(bound / np.sqrt(unit)) for bound in support)
-    return Range(unit, low, np.minimum(high, top))
+        high = high + np.arcsinh(np.sqrt(largest[:, None] / unit))
+    ends = np.arcsinh(support / np.sqrt(unit))
+    return Range(unit, ends[:, :1], np.minimum(high, ends[:, 1:]))
 
 
-def narrow(model: Hierarchy, prior: Prior, span: Range, depth: float) -> Range:
+def narrow(model: Hierarchy, prior: Prior, span: Range, depth: float, rounds: int = 12) -> Range:
     """The part of a range outside which the log density is `depth` below its peak."""
-    points = _SEARCH_POINTS
-    unit, low, high = span.unit, span.low.copy(), span.high.copy()
-    active = np.arange(len(unit))
-    for _ in range(12):
-        span = Range(unit[active], low[active], high[active])
-        _, density = span.at(model.members(active), prior, (np.arange(points) + 0.5) / points)
-        kept = density >= density.max(axis=1, keepdims=True) - depth
-        first, last = kept.argmax(axis=1), points - 1 - kept[:, ::-1].argmax(axis=1)
-        for end, point in ((low, first - 0.5), (high, last + 1.5)):
-            end[active] = span.tau((point[:, None] / points).clip(0, 1))
-        active = active[last - first < 5]
-        if not len(active):
-            break
-    return Range(unit, low, high)
+    _, density = span.at(model, prior, _SEARCH[1:-1])
+    kept = density >= density.max(axis=1, keepdims=True) - depth
+    before, after = kept.argmax(axis=1), len(_SEARCH) - 1 - kept[:, ::-1].argmax(axis=1)
+    ends = span.tau(_SEARCH[np.array([before, after]).T])
+    found, coarse = Range(span.unit, ends[:, :1], ends[:, 1:]), after - before < 7
+    if rounds > 1 and coarse.any():
+        some = Range(*(array[coarse] for array in found))
+        closer = narrow(model.members(coarse), prior, some, depth, rounds - 1)
+        found.low[coarse], found.high[coarse] = closer.low, closer.high
+    return found
 
 
 def integrate(model: Hierarchy, prior: Prior, span: Range, nodes: int) -> tuple[Given, Array]:

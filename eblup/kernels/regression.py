@@ -75,4 +75,4 @@ def fitted(rows: Array, beta: Array) -> Array:
 
 def quadratic_forms(rows: Array, matrix: Array) -> Array:
     """`x_a' M x_a`, (B, areas)."""
-    return ((rows @ matrix) * rows).sum(axis=-1)
+    return np.asarray(np.vecdot(rows @ matrix, rows))

@@ -12,6 +12,7 @@ from scipy.special import expit
 import design_based as db
 import eblup
 from tests.models.multilevel.cases import CENSUS, SAMPLE
+from tests.problems import area_table, fit_areas
 
 pytestmark = pytest.mark.filterwarnings("ignore::design_based.EstimationWarning")
 
@@ -103,3 +104,11 @@ def test_a_result_without_them_says_so():
     for name in ("r_squared", "area_effects", "residuals"):
         with pytest.raises(db.InputError, match="has no R², area effects or residuals"):
             getattr(fit, name)
+
+
+def test_what_a_result_makes_later_ignores_changes_to_the_table():
+    table = area_table()
+    expected, result = fit_areas(table.copy()), fit_areas(table)
+    table.loc[0, ["y", "v", "x", "area"]] = 99
+    pd.testing.assert_frame_equal(result.residuals, expected.residuals)
+    pd.testing.assert_frame_equal(result.coefficients, expected.coefficients)

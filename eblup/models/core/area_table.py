@@ -21,7 +21,10 @@ _NEGLIGIBLE = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class AreaTable:
-    """A checked table of areas. `y` is NaN where there is no sample, and `n` where unknown."""
+    """A checked table of areas. `y` is NaN where there is no sample, and `n` where unknown.
+
+    The `table` is the user's own and may change after the fit, so the arrays are copies.
+    """
 
     table: Table
     areas: pd.Index
@@ -61,7 +64,7 @@ class AreaTable:
                 "effective_n= goes with transform='arcsin', or with AreaMultilevel. Name variance= "
                 "or se=."
             )
-        table = Table.of(data, "the table of areas")
+        table = Table.of(data, "the table of areas", kept=False)
         codes, levels = read_labels(table, column_names(area) + column_names(time))
         if len(levels) < len(codes):
             each = "area" if time is None else "area and period"
@@ -70,7 +73,7 @@ class AreaTable:
                 f"{table.name}. Keep one row for each {each}, or name more columns in area=."
             )
         left, right = split_formula(formula)
-        y, spread = read_outcome(left, table), table.numbers(column, missing=True)
+        y, spread = read_outcome(left, table).copy(), table.numbers(column, missing=True)
         sampled = ~np.isnan(y)
         table.refuse(spread < 0, column, "is negative")
         remedy = "Smooth the variances (eblup.smooth_variances), or blank those direct estimates."
@@ -88,15 +91,15 @@ class AreaTable:
         psi = np.where(sampled, spread**2 if kind == "se" else spread, np.nan)
         if kind == "effective_n":
             table.refuse(psi == 0, column, "is 0 beside an estimate")
-        elif kind != "exposure":
-            typical = min(psi[sampled].max(), y[sampled].var())
-            # Under the log an area's precision is relative to its own size.
-            psi[psi < _NEGLIGIBLE * (y**2 if transform == "log" else typical)] = 0
+        elif transform == "log":  # an area's precision is then relative to its own size
+            psi[psi < _NEGLIGIBLE * y**2] = 0
+        elif kind != "exposure" and (tiny := psi < _NEGLIGIBLE * psi[sampled].max()).any():
+            psi[tiny & (psi < _NEGLIGIBLE * y[sampled].var())] = 0
         if transform is not None:
             y, psi = _transformed(table, left, y, psi, transform, kind == "effective_n")
         return cls(
             table,
-            levels[codes],
+            levels if (codes[1:] > codes[:-1]).all() else levels[codes],
             y,
             psi,
             size.astype(np.int64) if (size == size.round()).all() else size,
@@ -114,7 +117,7 @@ class AreaTable:
             )
         size = self.table.numbers(column)
         self.table.refuse(size <= 0, column, "is not positive")
-        return size.copy()  # a result outlives the table, whose columns may be views of the user's
+        return size.copy()
 
 
 def transform_remedy(name: str) -> str:
@@ -155,15 +158,16 @@ def check_categories(coding: Coding, table: Table, sampled: Array) -> None:
 def area_basis(x: Array, names: list[str], y: Array) -> Basis:
     """The basis of the covariates over the sampled areas, if a model can be fitted to them."""
     sampled = ~np.isnan(y)
-    if sampled.sum() <= len(names):
+    y = y[sampled]
+    if len(y) <= len(names):
         raise InputError(
-            f"{counted(sampled.sum(), 'sampled area')} cannot give "
+            f"{counted(len(y), 'sampled area')} cannot give "
             f"{counted(len(names), 'coefficient')} and sigma2_u: that takes at least "
             f"{len(names) + 1} areas. Use fewer covariates."
         )
-    if np.ptp(y[sampled]) == 0:
+    if (y == y[0]).all():
         raise InputError(
-            f"The direct estimate is constant ({y[sampled][0]:g} in every area), so sigma2_u "
+            f"The direct estimate is constant ({y[0]:g} in every area), so sigma2_u "
             "cannot be estimated. Check the outcome."
         )
-    return Basis.of(x if sampled.all() else x[sampled], names, "sampled areas")
+    return Basis.of(x if len(y) == len(x) else x[sampled], names, "sampled areas")

@@ -1,7 +1,7 @@
 """From a fit and its error to the result."""
 
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -89,11 +89,10 @@ def build_result(
 
     def evidence() -> dict[str, Array]:
         units.table()  # now too, so that both let go of the sample
-        return fitted.residuals() | (found.saved() if (found := explained()) else {})
+        return fitted.residuals() | (found.saved() if (found := fitted.explanation) else {})
 
-    explained = cache(fitted.explained)
-    units = UnitRows(lambda: found.units() if (found := explained()) else None)
-    drawn, terms = error.loadings, _index(*p.names).copy()
+    units = UnitRows(lambda: found.units() if (found := fitted.explanation) else None)
+    drawn, terms = error.loadings, list(p.names)
     count = len(p.names) + len(p.variances) + p.others
     path = np.empty((0, len(p.variances) + 1)) if p.path is None else p.path
     return fitted.result(
@@ -102,14 +101,14 @@ def build_result(
         estimator=repr(model),
         _about=model._about(),
         target=domains.target,
-        params=pd.Series(p.beta, terms, copy=False),
-        cov_params=pd.DataFrame(p.covariance, terms, terms, copy=False),
+        params=partial(pd.Series, p.beta, terms),
+        cov_params=partial(pd.DataFrame, p.covariance, terms, terms),
         variance_components=p.variances,
         llf=p.llf,
         aic=2 * count - 2 * p.full_llf,
         bic=count * float(np.log(p.observations)) - 2 * p.full_llf,
         converged=True,
-        iterations=pd.DataFrame(path, columns=_index(*p.variances, "objective").copy(), copy=False),
+        iterations=partial(pd.DataFrame, path, columns=[*p.variances, "objective"]),
         _additive=domains.additive,
         _evidence=Deferred(evidence),
         _tails=Deferred(partial(_tails, error, level)),
@@ -146,9 +145,3 @@ def _in_order(by_period: Array, domains: Domains) -> Array:
     order = np.empty(by_period.shape[1], dtype=int)
     order[read_labels(times, ["time"]).codes] = domains.cells[1]
     return by_period[:, order]
-
-
-@lru_cache(maxsize=32)
-def _index(*names: str) -> pd.Index:
-    """An index of text takes pandas as long to make as a scoring step takes."""
-    return pd.Index(names)

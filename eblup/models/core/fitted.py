@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from eblup.models.core.explained import Explained
 from eblup.models.core.results import ModelEstimates
 
 Streams = list[np.random.Generator]
+
+_SIDES = np.array([-1.0, 1.0])[:, None, None]
 
 
 @dataclass(frozen=True)
@@ -141,6 +144,11 @@ class Fitted(ABC):
         """The first fit's R², area effects and residuals, for the result."""
         return None
 
+    @cached_property
+    def explanation(self) -> Explained | None:
+        """What `explained` gave."""
+        return self.explained()
+
     def error_covariance(self) -> dict[str, Array]:
         """`loadings` L (areas, k) of the first fit: two areas' errors have covariance `(LL')_ab`.
 
@@ -159,9 +167,8 @@ class Fitted(ABC):
         """An error under the model with the model's own intervals, unless it has some."""
 
         def pivot(level: float) -> Array:
-            gaps = np.broadcast_to(self.limits(level), (2, *error.mse.shape))
-            gaps = ratio(gaps - self.evaluation().estimate, np.sqrt(error.mse))
-            return np.stack([np.minimum(gaps[0], 0), np.maximum(gaps[1], 0)])
+            gaps = ratio(self.limits(level) - self.evaluation().estimate, np.sqrt(error.mse))
+            return _SIDES * np.maximum(_SIDES * gaps, 0)  # no limit passes the estimate
 
         return error if error.pivot else replace(error, pivot=pivot)
 

@@ -79,7 +79,7 @@ class LinearFitted(Fitted):
             note = f"sigma2_u was estimated at 0, so {self.boundary_note()}, and the MSEs may be"
             notes = [*notes, f"{note} too small. {self.boundary_advice}"]
         variances = dict(zip(self.component_names, (theta * units).tolist(), strict=True))
-        return replace(Parameters(variances, *given), path=path, notes=notes)
+        return Parameters(variances, *given, path=path, notes=notes)  # type: ignore[misc]
 
 
 class FittedAreas(LinearFitted):

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import pandas as pd
 
@@ -12,6 +13,8 @@ from design_based.errors import InputError
 from design_based.estimates import Estimates, row_labels
 from design_based.inputs.table import Array
 from eblup.models.core.explained import residual_table
+
+Value = TypeVar("Value")
 
 
 class ConvergenceError(RuntimeError):
@@ -38,6 +41,23 @@ class UnitRows:
         return UnitRows, ()
 
 
+class OnDemand(Generic[Value]):
+    """A field that may be given a `partial`, which makes its value when that is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, result: object, value: Any) -> None:
+        vars(result)[self._name] = value
+
+    def __get__(self, result: object, owner: type | None = None) -> Value:
+        if result is None:
+            raise AttributeError(self._name)  # which tells the dataclass that there is no default
+        if isinstance(value := vars(result)[self._name], partial):
+            value = vars(result)[self._name] = value()
+        return cast(Value, value)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ModelEstimates(Estimates):
     """Estimates with the model behind them.
@@ -58,14 +78,14 @@ class ModelEstimates(Estimates):
         constant) at each scoring step. A moment estimator has no steps.
     """
 
-    params: pd.Series
-    cov_params: pd.DataFrame
+    params: OnDemand[pd.Series] = OnDemand()
+    cov_params: OnDemand[pd.DataFrame] = OnDemand()
     variance_components: dict[str, float]
     llf: float
     aic: float
     bic: float
     converged: bool
-    iterations: pd.DataFrame
+    iterations: OnDemand[pd.DataFrame] = OnDemand()
     # `Fitted.residuals`; and the `stretch` of each interval, (2, rows), from `level` to its
     # `far_level`. Saved files depend on these two names, and on the names of their arrays.
     _evidence: Mapping[str, Array] = field(default_factory=dict)

@@ -171,15 +171,16 @@ class FittedFayHerriot(FittedAreas):
 
     def _plain(self) -> Hierarchy:
         sampled, (count, areas), p = ~np.isnan(self.y), self.y.shape, self.x.shape[1]
-        x, offset = np.broadcast_to(self.x, (count, areas, p)), np.nan_to_num(self.fit.synthetic)
-        means = np.concatenate([x, (self.y - offset)[:, :, None]], axis=2)
+        offset = np.where(np.isnan(self.fit.synthetic), 0.0, self.fit.synthetic)
+        means = np.empty((count, areas, p + 1))
+        means[:, :, :-1], means[:, :, -1] = self.x, self.y - offset
         exact, root = sampled & (self.psi == 0), np.sqrt(self.level)
         return Hierarchy(
             means=np.where(sampled[:, :, None], means / root[:, :, None], 0.0),
             noise=np.where(sampled, self.psi / self.level, 0.0),
             sampled=sampled,
             offset=np.where(exact, self.y, offset),
-            covariates=x * ~exact[:, :, None],
+            covariates=self.x * ~exact[:, :, None],
             share=root * ~exact,
             rest=np.zeros((count, areas)),
             within=np.zeros((count, p + 1, p + 1)),
@@ -206,7 +207,7 @@ class FittedFayHerriot(FittedAreas):
     def degenerate(self) -> Array:
         """Whether the areas with ψ = 0 lie on a regression, so the likelihood has a pole at 0."""
         exact, found = self.psi == 0, np.zeros(len(self.y), dtype=bool)
-        for member in np.flatnonzero(exact.sum(axis=1) > 1):
+        for member in (exact.sum(axis=1) > 1).nonzero()[0]:
             x, y = self.x[exact[member]], self.y[member, exact[member]]
             beta, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-10)
             found[member] = rank < len(y) and np.abs(y - x @ beta).max() <= 1e-9 * np.abs(y).max()

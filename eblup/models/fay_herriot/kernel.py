@@ -159,7 +159,7 @@ def mse_terms(x: Array, psi: Array, fit: Fit) -> dict[str, Array]:
         "g1": sigma2 * borrowed,
         "g2": shrunk * quadratic_forms(x, fit.beta_covariance),
         "g3": shrunk * precision * covariance[:, 0],
-        "g4": np.zeros_like(shrunk),
+        "g4": np.zeros(shrunk.shape),
         "correction": 0.0 - bias * shrunk,
     }
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 
 import design_based as db
+from design_based.frames import frame_of
 from tests.design.cases import assert_same
 from tests.synthetic import (
     CENSUS,
@@ -117,3 +118,28 @@ def test_inputs_and_estimators_can_be_pickled():
 def test_a_frame_that_cannot_be_read(data, message):
     with pytest.raises(db.InputError, match=message):
         db.Direct("y").fit(survey_of(data))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Index([3, 1]),
+        pd.Index([0.5, 1.5]),
+        pd.Index(["a", "b"]),
+        pd.Index(["a", 1]),
+        pd.Index([("a", 1), ("b", 2)], tupleize_cols=False),
+        pd.to_datetime(["2020", "2021"]),
+        pd.to_datetime(["2020", "2021"], utc=True),
+        pd.period_range("2020", periods=2, freq="Q"),
+        pd.CategoricalIndex(["b", "a"]),
+        np.array(["a", "b"]),
+        np.array(["a", "b"], dtype=object),
+    ],
+)
+def test_a_table_from_blocks_is_the_one_that_pandas_makes(labels):
+    columns = {"area": labels, "n": np.arange(2), "y": np.ones(2), "own": np.ones(2, dtype=bool)}
+    table = frame_of(columns)
+    pd.testing.assert_frame_equal(table, pd.DataFrame(columns))
+    first = labels[0]
+    table.iloc[0] = table.iloc[1]
+    assert (labels[0], columns["n"][0]) == (first, 0)
