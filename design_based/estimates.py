@@ -63,7 +63,8 @@ class Estimates:
     _rows: str = "areas"  # or "regions"; or "periods", where each of either has several rows
     _periods: pd.Index | None = None  # a panel's steps, if an ordered categorical gave them
     # For a report: `how` the figures were made, from which `terms` and whether with `neighbours`;
-    # and whether a poverty `line` is fixed or each unit's own, or else its `median_share`.
+    # and whether a poverty `line` is fixed or each unit's own, or else its `median_share`. A
+    # comparison says how it allowed for `multiple` ones.
     _about: Mapping[str, Any] = field(default_factory=dict)
     # A model's `error_covariance`, in the units of the target. Saved files depend on its names.
     _shared_error: Mapping[str, Array] = field(default_factory=dict)
@@ -72,14 +73,18 @@ class Estimates:
         """A few lines on the fit, its precision, its flags and its warnings."""
         table, level = self.table, f"{100 * self.level:.4g}%"
         flags = Counter(name for names in table["flag"] if names for name in names.split(","))
+        rows = f"{len(table):,} {'areas' if self._rows in ('areas', 'regions') else 'rows'}"
         lines = [
             self.estimator,
-            f"Target:  area {self.target}s of {len(table):,} areas, {level} intervals",
+            f"Target:  area {self.target}s of {rows}, {level} intervals",
             f"Error:   {self.mse_method}",
         ]
-        cv = table["cv"].dropna()
-        if len(cv):
-            lines.append(f"CV:      median {cv.median():.1%}, largest {cv.max():.1%}")
+        # A difference near 0 has a large CV however well it is known.
+        name, whose = (
+            ("larger_cv", ", of the less precise side") if "larger_cv" in table else ("cv", "")
+        )
+        if len(cv := table[name].dropna()):
+            lines.append(f"CV:      median {cv.median():.1%}, largest {cv.max():.1%}{whose}")
         if flags:
             lines.append("Flags:   " + ", ".join(f"{k} ({n:,})" for k, n in flags.items()))
         lines += self._details()

@@ -188,7 +188,7 @@ def compared(
         _by_design=any(source._by_design for source in sources),
         _additive=False,
         _periods=sources[0]._periods,
-        _about=sources[0]._about,
+        _about={**sources[0]._about, "multiple": multiple},
         **fields,
     )
 

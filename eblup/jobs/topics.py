@@ -12,6 +12,7 @@ from eblup.jobs.levels import Level
 from eblup.jobs.rates import Rate
 from eblup.jobs.sources import SampleSource
 from eblup.report import text
+from eblup.report.method import MULTIPLE
 from eblup.report.topic import Topic, View
 
 _CHANGE = (
@@ -88,7 +89,8 @@ def _facts(job: Job, entry: Entry) -> Iterator[tuple[str, str]]:
         if entry.benchmark:
             yield "Benchmark", _benchmark(entry)
         if lag := entry.section["lag"]:
-            yield "Change", f"{_CHANGE.format(_earlier(lag))} The model counts what periods share."
+            said = f"{_CHANGE.format(_earlier(lag))} The model counts what periods share."
+            yield "Change", f"{said} {MULTIPLE.get(entry.section['multiple'], '')}".rstrip()
     if job.previous:
         correlation = job.previous.section["correlation"]
         assumed = f"have a correlation of {correlation:g}" if correlation else "be independent"

@@ -9,7 +9,7 @@ import pandas as pd
 from eblup.assessment.quality import Quality
 from eblup.report import text
 from eblup.report.choropleth import Choropleth
-from eblup.report.method import facts
+from eblup.report.method import facts, unsampled_periods
 from eblup.report.topic import Topic, View
 
 _EXTREMES = 3
@@ -88,8 +88,14 @@ def front(topic: Topic, quality: Quality) -> Front:
         [figure(topic, row) for row in rows[::-1][:count]],
         _ranking(topic, rows, nation) if len(rows) > 1 else None,
         len(areas) - len(ranked),
-        f", period {areas['period'].iloc[0]}" if "period" in areas else "",
+        _when(topic, areas["period"].iloc[0]) if "period" in areas else "",
         facts(topic),
+    )
+
+
+def _when(topic: Topic, period: str) -> str:
+    return f", period {period}" + " (forecast)" * (
+        period in unsampled_periods(topic.checked.result)
     )
 
 

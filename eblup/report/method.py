@@ -5,6 +5,7 @@ import numpy as np
 from design_based.estimates import Estimates
 from design_based.inputs.intercepts import split_intercepts
 from design_based.inputs.syntax import Parser
+from eblup.assessment.panels import areas_and_periods
 from eblup.report import text
 from eblup.report.topic import Topic
 
@@ -14,6 +15,10 @@ _ERRORS = {
     "ackknife": "leaving out each part of the sample in turn",
     "ootstrap": "drawing again from the sample many times",
     "Taylor": "the design of the survey",
+}
+MULTIPLE = {
+    "bonferroni": "The intervals were widened so that all of them should hold at once.",
+    "fdr": "The intervals were widened so that few of those that leave out 0 do so by chance.",
 }
 
 
@@ -26,10 +31,24 @@ def facts(topic: Topic) -> dict[str, str]:
         "Poverty line": _line(topic),
         "Method": _method(result),
     }
+    if periods := unsampled_periods(result):
+        found["Prediction"] = (
+            f"No area has a sample in {text.series(periods)}. Those figures are the model’s "
+            "predictions from the other periods."
+        )
     if "unbenchmarked" in result.table:
         found["Benchmark"] = "The areas’ figures were adjusted to agree with published totals."
     found |= {"Benchmark": found.get("Benchmark", ""), "Uncertainty": _uncertainty(result)}
     return {heading: words for heading, words in (found | dict(topic.facts)).items() if words}
+
+
+def unsampled_periods(result: Estimates) -> list[str]:
+    """Those of a panel in which no area has a sample, as in a forecast."""
+    periods = areas_and_periods(result)[1]
+    if periods is None or "reading" in result.table:  # a change has the flags of both its periods
+        return []
+    unsampled = result.table["flag"].str.contains("no_sample").groupby(periods.codes).all()
+    return [text.label(period) for period in periods.levels[unsampled.to_numpy(bool)]]
 
 
 def _method(result: Estimates) -> str:
@@ -79,4 +98,5 @@ def _uncertainty(result: Estimates) -> str:
         f"cases. It comes from {how or ('the model' if result.counts_bias else 'the sample')}"
         + (", and holds as far as the model does." if not result._by_design else ".")
         + ("" if result.counts_bias else " It counts the chance of sampling, but no bias.")
+        + (f" {MULTIPLE[result._about['multiple']]}" if result._about.get("multiple") else "")
     )

@@ -249,6 +249,7 @@ def test_a_panel_is_within_a_jobs_reach(run, tmp_path):
     assert_allclose(
         found["difference_lower"], eblup.differences(fit, multiple="fdr").table["lower"], 1e-6
     )
+    assert "widened so that few" in (tmp_path / "release/publish/index.html").read_text("utf-8")
     published = pd.read_csv(tmp_path / "release/publish/plain.csv")
     assert (
         published["change"].notna().tolist()

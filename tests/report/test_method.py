@@ -7,6 +7,7 @@ import pytest
 
 import design_based as db
 import eblup
+from eblup.report.front import front
 from eblup.report.method import facts
 from eblup.report.page import _topic
 from tests.report.cases import estimates
@@ -82,3 +83,23 @@ def test_no_period_or_figure_in_a_warning_is_named_as_an_area(message, named):
     panel.table.insert(1, "time", [1, 2] * 3)
     topic = replace(_topic("Figures", panel, None), names=NAMES)
     assert topic.with_names(topic.checked, message) == (named or message)
+
+
+def test_a_forecast_is_called_one():
+    panel = estimates(list("aaabbb"), [1, 2, 3, 4, 5, 6], _rows="periods")
+    panel.table.insert(1, "time", [2023, 2024, 2025] * 2)
+    panel.table["flag"] = ["", "no_sample", "no_sample", "", "", "no_sample"]
+    found = front(_topic("Figures", panel, None), eblup.Quality())
+    assert found.when == ", period 2025 (forecast)"
+    assert found.facts["Prediction"].startswith("No area has a sample in 2025. ")
+    panel.table.loc[5, "flag"] = ""
+    found = front(_topic("Figures", panel, None), eblup.Quality())
+    assert (found.when, found.facts.get("Prediction")) == (", period 2025", None)
+
+
+def test_a_comparison_tells_of_its_adjustment_and_of_its_sides_precision():
+    new, old = estimates([1, 2], 5, 0.1), estimates([1, 2], 5.001, 0.2)
+    plain, wide = (eblup.change(new, old, correlation=0, multiple=m) for m in (None, "bonferroni"))
+    assert "all of them should hold at once" in said(wide)["Uncertainty"]
+    assert "widened" not in said(plain)["Uncertainty"]
+    assert "largest 20.0%, of the less precise side" in plain.summary()
