@@ -17,7 +17,8 @@ def coverage(seed: int) -> float:
     """The share of one population's areas whose 95% interval holds the truth."""
     persons = eblup.datasets.labour_force(seed=seed)
     sample = next(demo._samples(persons, np.random.default_rng(seed + 1)))
-    table = demo._fit_all(sample, db.Population(persons, area="area"))["Multilevel"].table
+    population = db.Population(persons, area="area")
+    table = demo._fit(sample, population, ["Multilevel"])["Multilevel"].table
     truth = persons.groupby("area")["unemployed"].mean().to_numpy()
     return float(((table["lower"] <= truth) & (truth <= table["upper"])).mean())
 

@@ -1,6 +1,9 @@
 """The demonstration: samples of a synthetic population, and each estimator's error on them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import fields
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +14,10 @@ import design_based as db
 import eblup
 from design_based.inputs.table import Array
 from eblup.cli.demo_map import synthetic_map
-from eblup.cli.demo_plot import picture
+from eblup.cli.spare_cores import begun
 from eblup.files.writing import csv_bytes, make_folder, write_atomically
+
+Results = dict[str, db.Estimates]
 
 _SEED = 0
 _SAMPLES = 20
@@ -21,7 +26,16 @@ _DWELLINGS_DRAWN = 20
 # The strata are urban or rural and lie within regions, and a model should hold what made them.
 _FORMULA = "unemployed ~ claimant + C(age_sex) + urban"
 _CELLS = ["area", "region", "urban", "psu", "age_sex", "claimant"]
-_FEWER_DRAWS = 1000
+_ESTIMATORS: dict[str, Callable[[], db.Estimator]] = {
+    "Expansion": lambda: db.Expansion("unemployed"),
+    "Direct": lambda: db.Direct("unemployed"),
+    "PostStratified": lambda: db.PostStratified("unemployed", groups="age_sex"),
+    "Synthetic": lambda: db.Synthetic("unemployed", groups="age_sex"),
+    "Composite": lambda: db.Composite(_ESTIMATORS["PostStratified"](), _ESTIMATORS["Synthetic"]()),
+    "FayHerriot": lambda: eblup.FayHerriot("unemployed ~ claimant", "amrl_yl"),
+    "NestedError": lambda: eblup.NestedError(_FORMULA),
+    "Multilevel": lambda: eblup.Multilevel(f"{_FORMULA} + (1 | region)", "binomial"),
+}
 _READING = """
 Bias and RMSE are in percentage points; RMSE is over the areas that all estimate.
 Coverage is the share of 95% intervals that hold the truth. The areas of one sample
@@ -35,8 +49,7 @@ def run_demo(folder: Path) -> None:
     """Print each estimator's error, and save the estimates, a plot and a report in `folder`."""
     make_folder(folder)
     persons = eblup.datasets.labour_force(seed=_SEED)
-    samples = _samples(persons, np.random.default_rng(_SEED + 1))
-    sample = next(samples)
+    sample, *others = islice(_samples(persons, np.random.default_rng(_SEED + 1)), _SAMPLES)
     truth = persons.groupby("area")["unemployed"].mean()
     overall = np.average(sample["unemployed"], weights=sample["weight"])
     typer.echo(
@@ -51,46 +64,49 @@ def run_demo(folder: Path) -> None:
 
     cells = persons.groupby(_CELLS, observed=True).size()
     population = db.Population(cells.reset_index(name="N"), area="area", size="N")
-    results = _fit_all(sample, population)
-    comparison = db.compare(results, truth=truth)
-    others = (_fit_all(next(samples), population, _FEWER_DRAWS) for _ in range(_SAMPLES - 1))
-    scores = _scores([comparison, *(db.compare(other, truth=truth) for other in others)])
+    # A worker begins with the linear models, while this process makes the report. So neither
+    # compiles or imports what the other does.
+    linear = [name for name in _ESTIMATORS if name != "Multilevel"]
+    tasks = [partial(_tables, one, population, linear) for one in (sample, *others)]
+    tasks += [partial(_tables, one, population, ["Multilevel"]) for one in others]
+    table, plot, report = (folder / name for name in ("estimates.csv", "errors.png", "report.html"))
+    with begun(tasks) as finish:
+        shown = _fit(sample, population, ["Direct", "Multilevel"])
+        eblup.write_report(
+            {"Multilevel model": shown["Multilevel"], "Direct estimates": shown["Direct"]},
+            report,
+            title="Share unemployed in a synthetic population",
+            direct={"Multilevel model": shown["Direct"]},
+            geojson=synthetic_map(truth.index.tolist()),
+        )
+        first, *rest = finish()
+    results = first | shown
+    comparison, scores = db.compare(results, truth=truth), _scores([results, *rest], truth)
     typer.echo(_as_text(comparison.summary(), scores))
     typer.echo(_READING)
 
-    table, plot, report = (folder / name for name in ("estimates.csv", "errors.png", "report.html"))
+    from eblup.cli.demo_plot import picture  # which the workers need not import
+
     write_atomically(csv_bytes(comparison.table), table)
     write_atomically(picture(comparison.table, scores, _SAMPLES), plot)
-    eblup.write_report(
-        {"Multilevel model": results["Multilevel"], "Direct estimates": results["Direct"]},
-        report,
-        title="Share unemployed in a synthetic population",
-        direct={"Multilevel model": results["Direct"]},
-        geojson=synthetic_map(truth.index.tolist()),
-    )
     typer.echo(f"Saved this sample's {table} and {plot}.\nOpen {report} in a browser.")
     for name, result in results.items():
         for message in result.warnings:
             typer.echo(f"Warning ({name}): {message}", err=True)
 
 
-def _fit_all(
-    sample: pd.DataFrame, population: db.Population, draws: int | None = None
-) -> dict[str, db.Estimates]:
+def _fit(sample: pd.DataFrame, population: db.Population, names: list[str]) -> Results:
     survey = db.Survey(sample, area="area", weights="weight", strata="stratum", psu="psu")
-    post_stratified = db.PostStratified("unemployed", groups="age_sex")
-    synthetic = db.Synthetic("unemployed", groups="age_sex")
-    estimators = {
-        "Expansion": db.Expansion("unemployed"),
-        "Direct": db.Direct("unemployed"),
-        "PostStratified": post_stratified,
-        "Synthetic": synthetic,
-        "Composite": db.Composite(post_stratified, synthetic),
-        "FayHerriot": eblup.FayHerriot("unemployed ~ claimant", "amrl_yl"),
-        "NestedError": eblup.NestedError(_FORMULA),
-        "Multilevel": eblup.Multilevel(f"{_FORMULA} + (1 | region)", "binomial", draws=draws),
+    return {name: _ESTIMATORS[name]().fit(survey, population) for name in names}
+
+
+def _tables(sample: pd.DataFrame, population: db.Population, names: list[str]) -> Results:
+    """The results without their models, whose diagnostics would be computed in order to be sent."""
+    public = [field.name for field in fields(db.Estimates) if not field.name.startswith("_")]
+    return {
+        name: db.Estimates(**{field: getattr(result, field) for field in public})
+        for name, result in _fit(sample, population, names).items()
     }
-    return {name: estimator.fit(survey, population) for name, estimator in estimators.items()}
 
 
 def _samples(persons: pd.DataFrame, rng: np.random.Generator) -> Iterator[pd.DataFrame]:
@@ -115,12 +131,17 @@ def _stage_weights(parent: Array, drawn: Array | int, rng: np.random.Generator) 
     return np.where(rank < drawn, np.maximum(size[parent] / drawn, 1), 0)
 
 
-def _scores(comparisons: list[db.Comparison]) -> pd.DataFrame:
-    """Each estimator's `rmse` and `coverage` over all the samples."""
-    summaries = pd.concat([comparison.summary() for comparison in comparisons])
-    each = pd.DataFrame({"rmse": summaries["rmse_common"] ** 2, "coverage": summaries["coverage"]})
-    means = each.groupby(level=0, sort=False).mean()
-    return means.assign(rmse=means["rmse"] ** 0.5)
+def _scores(parts: list[Results], truths: pd.Series) -> pd.DataFrame:
+    """Each estimator's `rmse` and `coverage`. Its results come in the order of the samples."""
+    names, truth = list(_ESTIMATORS), truths.to_numpy()
+    tables = [[part[name].table for part in parts if name in part] for name in names]
+    estimate, lower, upper = (
+        np.array([[table[column].to_numpy() for table in own] for own in tables])
+        for column in ("estimate", "lower", "upper")
+    )
+    squares = np.mean((estimate - truth) ** 2, axis=2, where=~np.isnan(estimate).any(axis=0))
+    covered = np.mean((lower <= truth) & (truth <= upper), axis=2, where=~np.isnan(lower))
+    return pd.DataFrame({"rmse": squares.mean(1) ** 0.5, "coverage": covered.mean(1)}, names)
 
 
 def _as_text(first: pd.DataFrame, scores: pd.DataFrame) -> str:

@@ -22,6 +22,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from eblup.kernels import store
+from eblup.kernels.threads import cores
 
 _PLAIN = (type(None), bool, int, float, str)
 
@@ -118,11 +119,10 @@ def _source() -> str | None:
 @cache
 def _processor() -> Any:
     """Its instructions, or failing that the host's name. XLA also splits loops by the cores."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     facts = []
     with suppress(OSError), open("/proc/cpuinfo") as file:
         facts = re.findall(r"^(?:model|flags|Features|CPU part).*", file.read(8192), re.MULTILINE)
-    return platform.machine(), cores, sorted(set(facts)) or platform.node()
+    return platform.machine(), cores(), sorted(set(facts)) or platform.node()
 
 
 _IMPORTED = _source()

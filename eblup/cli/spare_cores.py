@@ -1,0 +1,48 @@
+"""Work that other processes begin while this one is busy, and that all then finish together."""
+
+import signal
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import get_context
+from typing import TypeVar
+
+from design_based.errors import EstimationWarning
+from eblup.cli.startup import tune
+from eblup.kernels.threads import cores
+
+Result = TypeVar("Result")
+
+_MOST_WORKERS = 3  # each takes a second to start, and a third of a gigabyte
+
+
+@contextmanager
+def begun(tasks: Sequence[Callable[[], Result]]) -> Iterator[Callable[[], list[Result]]]:
+    """Gives a function that waits for the results, in order.
+
+    The workers take the tasks from the first, and that function takes them from the last. It also
+    does whatever they cannot, so without a spare core it does them all.
+    """
+    futures: dict[int, Future[Result]] = {}
+
+    def result(i: int) -> Result:
+        if i in futures and not futures[i].cancel():
+            with suppress(BrokenExecutor):
+                return futures[i].result()
+        return tasks[i]()
+
+    with ExitStack() as stack:
+        if workers := min(cores() - 1, _MOST_WORKERS):
+            with suppress(OSError, NotImplementedError, BrokenExecutor):
+                pool = ProcessPoolExecutor(workers, get_context("spawn"), _prepare)
+                stack.callback(pool.shutdown, cancel_futures=True)
+                futures.update(enumerate(map(pool.submit, tasks)))
+        yield lambda: [result(i) for i in reversed(range(len(tasks)))][::-1]
+
+
+def _prepare() -> None:
+    """Leave Ctrl-C and the warnings to the command."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    warnings.simplefilter("ignore", EstimationWarning)
+    tune()

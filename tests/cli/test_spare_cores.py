@@ -1,0 +1,30 @@
+import os
+from functools import partial
+
+import pytest
+
+from eblup.cli import spare_cores
+
+
+def _only_in(process):
+    if os.getpid() != process:
+        os._exit(1)
+    return "here"
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_results_come_in_order_although_a_worker_is_lost(monkeypatch, cores):
+    monkeypatch.setattr(spare_cores, "cores", lambda: cores)
+    tasks = [partial(abs, -1), partial(_only_in, os.getpid()), partial(abs, -3)]
+    with spare_cores.begun(tasks) as finish:
+        assert finish() == [1, "here", 3]
+
+
+def test_the_work_is_done_here_if_no_process_can_start(monkeypatch):
+    def refuse(*arguments):
+        raise OSError
+
+    monkeypatch.setattr(spare_cores, "cores", lambda: 2)
+    monkeypatch.setattr(spare_cores, "ProcessPoolExecutor", refuse)
+    with spare_cores.begun([os.getpid]) as finish:
+        assert finish() == [os.getpid()]
