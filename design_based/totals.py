@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,7 @@ from design_based.psus import Psus
 # An array of shape (samples, cells), or a Linearised that stands in for one.
 Values = Any
 Units = Array | slice
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +174,10 @@ class Stack(Totals):
             tuple(weights[rows] for weights in self.stages),
             self.merging,
         )
+
+    def shared(self, key: tuple[Any, ...], compute: Callable[[], Result]) -> Result:
+        """`compute()`, which a study does once for equal keys. Their arrays run over the units."""
+        return compute()
 
     def cells(self, cell: Array, size: int) -> Array:
         """Each row's cell, numbered through all the samples."""

@@ -1,12 +1,14 @@
 """A batch of a study's samples, on which its estimators share their work."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
 from design_based.inputs.table import Array
-from design_based.totals import Stack, Sum
+from design_based.totals import Result, Stack, Sum
 
 
 class Batch(Stack):
@@ -17,17 +19,23 @@ class Batch(Stack):
         return self.once(("cells", id(own), size), lambda _: self.member * size + own)
 
     def by_psu(self, statistic: Sum) -> sparse.csr_array:
-        compute = super().by_psu
-        return self.once(("by_psu", *self._contents(statistic)), lambda _: compute(statistic))
+        return self.shared(("by_psu", *_contents(statistic)), partial(super().by_psu, statistic))
+
+    def terms(self, statistic: Sum) -> tuple[Array, Array]:
+        terms = self.weights if statistic.weighted else self.frequencies
+        for factor in statistic.factors:
+            terms = terms * self._of_rows(factor)
+        return terms, self.cells(statistic.cell, statistic.size)
+
+    def shared(self, key: tuple[Any, ...], compute: Callable[[], Result]) -> Result:
+        own = (id(self._of_rows(part)) if isinstance(part, np.ndarray) else part for part in key)
+        return cast(Result, self.once(tuple(own), lambda _: compute()))
 
     def _compute(self, statistic: Sum) -> Array:
-        compute = super()._compute
-        shared = self.once(("totals", *self._contents(statistic)), lambda _: compute(statistic))
-        return shared.copy()  # a user's estimator may change its totals in place
-
-    def _contents(self, statistic: Sum) -> tuple[Any, ...]:
-        columns = (id(self._of_rows(values)) for values in (statistic.cell, *statistic.factors))
-        return statistic.size, statistic.weighted, *columns
+        totals = self.shared(
+            ("totals", *_contents(statistic)), partial(super()._compute, statistic)
+        )
+        return totals.copy()  # a user's estimator may change its totals in place
 
     def _of_rows(self, values: Array) -> Array:
         """A column of the census on the batch's rows. Equal columns give the same object."""
@@ -41,3 +49,7 @@ class Batch(Stack):
             return same, values  # kept, so that no other array can take its id
 
         return self.once(("rows", id(values)), find)[0]
+
+
+def _contents(statistic: Sum) -> tuple[Any, ...]:
+    return statistic.size, statistic.weighted, statistic.cell, *statistic.factors

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from design_based.errors import InputError
 from design_based.inputs.table import Array
-from design_based.totals import Sum, Values, View
+from design_based.totals import Sum, Values, View, indicator
 
 _PARTIALS: dict[Any, tuple[Callable[..., Any], ...]] = {
     np.add: (lambda a, b: 1.0, lambda a, b: 1.0),
@@ -95,8 +95,7 @@ class Tangents(View):
     """The totals of a stack, each with a derivative of 1 with respect to itself."""
 
     def _compute(self, statistic: Sum) -> Values:
-        identity = sparse.eye_array(statistic.size, format="csr")
-        slope = sparse.vstack([identity] * self.count, format="csr")
+        slope = indicator(np.tile(np.arange(statistic.size), self.count), statistic.size)
         return Linearised(self.totals[statistic], {statistic: slope})
 
 

@@ -37,8 +37,13 @@ class Support:
     @classmethod
     def of(cls, sample: Sample, used: Array | None, stack: Stack) -> "Support":
         """Count the PSUs that hold a used unit of each area."""
+        used, sizes = sample.within(used), sample.known_sizes
+        key = cls, sample.area, used, len(sample.areas), None if sizes is None else sizes.tobytes()
+        return stack.shared(key, lambda: cls._counted(sample, used, stack))
+
+    @classmethod
+    def _counted(cls, sample: Sample, used: Array | None, stack: Stack) -> "Support":
         design, areas = stack.psus, len(sample.areas)
-        used = sample.within(used)
         keep = (
             stack.frequencies != 0 if used is None else used[stack.unit] & (stack.frequencies != 0)
         )
