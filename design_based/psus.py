@@ -57,9 +57,9 @@ class Psus:
 
     def stacked(self, count: int, member: Array, unit: Array) -> "Psus":
         """The PSUs of `count` samples laid end to end, whose row i is `unit[i]` of `member[i]`."""
-        psu, keys = pd.factorize(member * len(self.stratum) + self.of_unit[unit], sort=True)
-        of_member, original = np.divmod(keys, len(self.stratum))
-        stratum = of_member * len(self.fraction) + self.stratum[original]
+        original = self.of_unit[unit]
+        psu, example = combine(member * len(self.stratum) + original)
+        stratum = member[example] * len(self.fraction) + self.stratum[original[example]]
         labels = self.labels[np.tile(np.arange(len(self.labels)), count)]
         fraction, within = np.tile(self.fraction, count), self.within
         within = within and within.stacked(count, member, unit)

@@ -93,30 +93,6 @@ class Totals(ABC):
         return self.stack()
 
 
-class Merging:
-    """A row of a stack stands for all the units of its own unit's `piece`, and has their weight.
-
-    All arrays have an entry for each unit. `units` counts those of its piece, and `unevenness` is
-    the mean square of their `weights` over the squared mean.
-    """
-
-    def __init__(self, piece: Array, weights: Array) -> None:
-        self._piece, self._factors = piece, dict[Sum, Array]()
-        self.units, self.weights = self._total(np.ones(len(piece))), self._total(weights)
-        self.unevenness = ratio(self.units * self._total(weights**2), self.weights**2, 1.0)
-        self._shares = ratio(weights, self.weights, 0.0)
-
-    def factor(self, statistic: Sum) -> Array:
-        """What a piece adds to a sum, when its row's weight or frequency is 1."""
-        if statistic not in self._factors:
-            each = self._shares if statistic.weighted else np.ones(len(self._piece))
-            self._factors[statistic] = self._total(statistic.terms(each))
-        return self._factors[statistic]
-
-    def _total(self, values: Array) -> Array:
-        return np.bincount(self._piece, values)[self._piece]
-
-
 @dataclass(eq=False)
 class Stack(Totals):
     """Samples laid end to end. Row i is unit `unit[i]` of sample `member[i]`.
@@ -133,17 +109,38 @@ class Stack(Totals):
     design: Callable[[], Psus] = field(repr=False)
     calibration: Calibration | None = None
     stages: tuple[Array, ...] = ()
-    merging: Merging | None = None
 
     @property
     def design_weights(self) -> Array:
         """The weights before calibration."""
         return self.stages[0] if self.stages else self.weights
 
+    @property
+    def all_stages(self) -> tuple[Array, ...]:
+        """The `stages`, and then what calibration made of them."""
+        return *self.stages, self.weights
+
+    @property
+    def units(self) -> Array | None:
+        """How many units each row stands for, if rows were `merged`."""
+        return None
+
+    @property
+    def unevenness(self) -> Array:
+        """The mean square of the weights of each row's units, over their squared mean."""
+        return np.ones(len(self.weights))
+
     @cached_property
     def psus(self) -> Psus:
         """The PSUs of all the samples."""
         return self.design()
+
+    @property
+    def members_of_psus(self) -> Array:
+        """The sample that each PSU belongs to."""
+        member = np.zeros(len(self.psus.stratum), dtype=np.intp)
+        member[self.psus.of_unit] = self.member
+        return member
 
     def stack(self) -> "Stack":
         return self
@@ -160,6 +157,25 @@ class Stack(Totals):
             self, weights=stages[-1], calibration=calibration, stages=(*stages[:-1],)
         ), met
 
+    def by_pattern(self, stage: Array) -> Array:
+        """The weights of a stage, added up by the calibration's patterns, (count, patterns)."""
+        assert self.calibration is not None
+        pattern, size = self.calibration.pattern, self.calibration.patterns
+        return np.bincount(self.cells(pattern, size), stage, self.count * size).reshape(-1, size)
+
+    def x_totals(self, stage: Array, x: Array, statistic: Sum | None = None) -> Array:
+        """`Σ w x` in each PSU, or with a sum's factors in its cells. x is (patterns, q)."""
+        assert self.calibration is not None
+        terms = stage if statistic is None else statistic.terms(stage, self.unit)
+        codes, size = self._grouping(statistic)
+        places = codes, self.calibration.pattern[self.unit]
+        return np.reshape(sparse.coo_array((terms, places), shape=(size, len(x))) @ x, (size, -1))
+
+    def _grouping(self, statistic: Sum | None) -> tuple[Array, int]:
+        if statistic is None:
+            return self.psus.of_unit, len(self.psus.stratum)
+        return self.cells(statistic.cell, statistic.size), self.count * statistic.size
+
     def single(self, member: int) -> "Stack":
         """One of the samples."""
         rows = np.flatnonzero(self.member == member)
@@ -172,7 +188,6 @@ class Stack(Totals):
             lambda: self.psus.of_rows(rows),
             self.calibration,
             tuple(weights[rows] for weights in self.stages),
-            self.merging,
         )
 
     def shared(self, key: tuple[Any, ...], compute: Callable[[], Result]) -> Result:
@@ -202,8 +217,6 @@ class Stack(Totals):
     def terms(self, statistic: Sum) -> tuple[Array, Array]:
         """What each row adds to the totals, and its cell."""
         multiplier = self.weights if statistic.weighted else self.frequencies
-        if self.merging is not None:
-            statistic = replace(statistic, factors=(self.merging.factor(statistic),))
         return statistic.terms(multiplier, self.unit), self.cells(statistic.cell, statistic.size)
 
 

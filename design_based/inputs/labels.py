@@ -50,6 +50,17 @@ def combine(*codes: Array) -> tuple[Array, Array]:
     return combined, example
 
 
+def numbered(keys: Array) -> tuple[Array, Array]:
+    """`pd.factorize` of whole numbers. Hashing is slow, so it is spared runs and sorted keys."""
+    starts = np.ones(len(keys), dtype=bool)
+    starts[1:] = keys[1:] != keys[:-1]
+    run, heads = starts.cumsum() - 1, keys[starts]
+    if (heads[1:] > heads[:-1]).all():
+        return run, heads
+    codes, distinct = pd.factorize(heads)
+    return codes[run], distinct
+
+
 def value_by_code(values: Array, codes: Array, size: int) -> tuple[Array, Array]:
     """The value that the rows of each code share, and the codes whose rows disagree."""
     shared = np.zeros(size, dtype=values.dtype)

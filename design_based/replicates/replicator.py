@@ -5,15 +5,15 @@ from functools import cached_property, partial, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from design_based.calibration import solve_gram
 from design_based.inputs.labels import combine
 from design_based.inputs.table import Array
 from design_based.psus import Psus
+from design_based.replicates.merging import Merged, Pieces
 from design_based.replicates.scheme import BlockTotals, Scheme
-from design_based.totals import Merging, Stack, Sum, Totals, indicator, ratio
+from design_based.totals import Stack, Sum, Totals, indicator, ratio
 
 
 class Replicator:
@@ -28,7 +28,7 @@ class Replicator:
         self.stack, self.scheme, self.calibration = stack, scheme, stack.calibration
         self.width = scheme.width
         self._tables: dict[Sum, tuple[BlockTotals, Array | None, sparse.csr_array | None]] = {}
-        self._merged: dict[Sum, tuple[Stack, Array]] = {}
+        self._pieces: dict[Sum, Pieces | None] = {}
         self.by_terms = False
         if self.calibration is not None:
             step, *later = self.calibration.steps
@@ -47,11 +47,11 @@ class Replicator:
             self.width += 3 * self._tables[statistic][0].matrix.shape[1]
         return self._tables[statistic]
 
-    def merged(self, alike: Sum) -> tuple[Stack, Array]:
-        """The sample with one row for the units that no replicate parts, and the rows' blocks."""
-        if alike not in self._merged:
-            self._merged[alike] = _merge(self.stack, self.scheme.block, alike)
-        return self._merged[alike]
+    def pieces(self, alike: Sum) -> Pieces | None:
+        """The units that no replicate parts."""
+        if alike not in self._pieces:
+            self._pieces[alike] = Pieces.of(self.stack, self.scheme.block, alike)
+        return self._pieces[alike]
 
     @cached_property
     def calibration_table(self) -> BlockTotals:
@@ -107,13 +107,13 @@ class Replicates(Totals):
         self.count, self._replicator = len(span), replicator
         self._multipliers = replicator.scheme.multipliers(span)
         self.failed = np.zeros(self.count, dtype=bool)
-        self.rows, self._stacks = 0, dict[Stack, Stack]()
+        self.rows, self._stacks = 0, dict[Pieces | None, Stack]()
 
     def stack(self) -> Stack:
-        return self._laid_out(self._replicator.stack, self._replicator.scheme.block)
+        return self._laid_out(None)
 
     def merged(self, alike: Sum) -> Stack:
-        return self._laid_out(*self._replicator.merged(alike))
+        return self._laid_out(self._replicator.pieces(alike))
 
     def release(self) -> None:
         super().release()
@@ -143,48 +143,38 @@ class Replicates(Totals):
         self.failed |= ~step.meets(current + (gram @ multipliers[:, :, None])[:, :, 0])
         return np.column_stack([np.ones(self.count), multipliers])
 
-    def _laid_out(self, one: Stack, block: Array) -> Stack:
-        if one in self._stacks:
-            return self._stacks[one]
-        self.rows += len(block)
-        weights, frequencies = (self._multipliers.dense(w) for w in (True, False))
+    def _laid_out(self, pieces: Pieces | None) -> Stack:
+        if pieces not in self._stacks:
+            stack, calibration = self._uncalibrated(pieces), self._replicator.calibration
+            self.rows += len(self._replicator.scheme.block if pieces is None else pieces.unit)
+            if calibration is not None:
+                if pieces is not None:  # which keep arrays of patterns and of pieces by terms
+                    terms = max(step.x.shape[1] for step in calibration.steps)
+                    self.rows += (calibration.patterns + len(pieces.unit)) * (terms + 4) // 12
+                stack, met = stack.calibrated(calibration)
+                self.failed |= ~met
+            self._stacks[pieces] = stack
+        return self._stacks[pieces]
+
+    def _uncalibrated(self, pieces: Pieces | None) -> Stack:
+        one, block = self._replicator.stack, self._replicator.scheme.block
+        block = block if pieces is None else block[pieces.unit]
+        weights, frequencies = (self._multipliers.dense(w)[:, block] for w in (True, False))
         present = (weights != 0) | (frequencies != 0)
-        member, row = np.nonzero(present[:, block])
-        at = (member, block[row])
-        stack = Stack(
+        (member, row), times = present.nonzero(), (weights[present], frequencies[present])
+        own = row if pieces is None else pieces.unit[row]
+        each = one.design_weights if pieces is None else pieces.weights.sum(axis=1)
+        fields = (
             self.count,
-            row if isinstance(one.unit, slice) else one.unit[row],
+            own if isinstance(one.unit, slice) else one.unit[own],
             member,
-            one.design_weights[row] * weights[at],
-            one.frequencies[row] * frequencies[at],
-            partial(_surviving, one.psus, self.count, member, row),
-            merging=one.merging,
+            each[row] * times[0],
+            one.frequencies[own] * times[1],
+            partial(_surviving, one.psus, self.count, member, own),
         )
-        if self._replicator.calibration is not None:
-            stack, met = stack.calibrated(self._replicator.calibration)
-            self.failed |= ~met
-        self._stacks[one] = stack
-        return stack
-
-
-def _merge(one: Stack, block: Array, alike: Sum) -> tuple[Stack, Array]:
-    psus, weights = one.psus, one.design_weights
-    if not isinstance(one.unit, slice) or psus.within is not None:
-        return one, block
-    # A weight of 1 marks a unit that was sure to be drawn, and with a sampling fraction each
-    # weight tells of its own later stages.
-    telling = psus.fraction.any() or psus.lonely_psu == "certainty"
-    values = weights if telling else np.sign(weights) + np.sign(weights - 1)
-    codes = [
-        pd.factorize(v, use_na_sentinel=False)[0] for v in (values, one.frequencies, *alike.factors)
-    ]
-    patterns = () if one.calibration is None else (one.calibration.pattern,)
-    piece, unit = combine(psus.of_unit, block, alike.cell, *codes, *patterns)
-    if len(unit) == len(piece):
-        return one, block
-    merging, design = Merging(piece, weights), replace(psus, of_unit=psus.of_unit[unit])
-    rows = unit, np.zeros_like(unit), merging.weights[unit], one.frequencies[unit]
-    return Stack(1, *rows, lambda: design, merging=merging), block[unit]
+        if pieces is None:
+            return Stack(*fields)
+        return Merged(*fields, pieces=pieces, piece=row, times=times)
 
 
 def _surviving(psus: Psus, count: int, member: Array, row: Array) -> Psus:

@@ -1,10 +1,11 @@
 """What the design alone says about the variance of each area's weighted mean."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
+from design_based.inputs.labels import numbered
 from design_based.inputs.table import Array
 from design_based.sample import Sample
 from design_based.totals import Stack, ratio
@@ -36,11 +37,10 @@ class Exposure:
         area, weights = stack.cells(sample.area, areas)[keep], stack.weights[keep]
         times = np.maximum(stack.frequencies[keep], 1)  # a row may stand for several draws
         unevenness: Array | float = 1.0
-        if stack.merging is not None:
-            times = times * stack.merging.units[stack.unit][keep]
-            unevenness = stack.merging.unevenness[stack.unit][keep]
+        if stack.units is not None:
+            times, unevenness = times * stack.units[keep], stack.unevenness[keep]
 
-        def sums(codes: Array, values: Array, size: int = 0) -> Array:
+        def sums(codes: Array, values: Iterable[Array], size: int = 0) -> Array:
             return np.stack([np.bincount(codes, row, size) for row in values])
 
         def by_area(codes: Array, values: Array) -> Array:
@@ -49,16 +49,17 @@ class Exposure:
         # Even a PSU that was sure to be drawn leaves an error, if not all its units were taken.
         later, sure = np.zeros_like(weights), design.lonely & (design.lonely_psu == "certainty")
         fractions = np.where(sure, 1.0, design.fraction)
-        if len(design.stratum) < len(design.of_unit) or stack.merging is not None:
+        clustered = len(design.stratum) < len(design.of_unit) or stack.units is not None
+        if clustered and fractions.any():
             fraction = fractions[design.stratum[design.of_unit[keep]]]
             later = np.maximum(fraction - ratio(times, np.abs(stack.design_weights[keep]), 1.0), 0)
 
         # A piece is the part of a PSU that lies in one area, and a block that of a stratum.
         share = ratio(weights, np.bincount(area, weights)[area], 0.0)
-        piece, pieces = pd.factorize(area * len(design.stratum) + design.of_unit[keep])
+        piece, pieces = numbered(area * len(design.stratum) + design.of_unit[keep])
         area, psu = np.divmod(pieces, len(design.stratum))
         squares = share**2 / times * unevenness
-        share, squares, beyond = sums(piece, np.stack([share, squares, squares * later]))
+        share, squares, beyond = sums(piece, [share, squares, squares * later])
         variance = np.stack([squares, share**2])
         whole = by_area(area, variance)
 
@@ -66,7 +67,7 @@ class Exposure:
             """The variance of a part's errors, less its share of the whole area's."""
             return variance * (1 - 2 * share) + share**2 * whole.reshape(2, -1)[:, area]
 
-        block, blocks = pd.factorize(area * len(design.count) + design.stratum[psu])
+        block, blocks = numbered(area * len(design.count) + design.stratum[psu])
         block_area, stratum = np.divmod(blocks, len(design.count))
         m, unsampled = design.count[stratum], 1 - fractions[stratum]
         in_block = sums(block, variance)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
+from design_based.inputs.labels import numbered
 from design_based.inputs.table import Array
 from design_based.plan import Plan
 from design_based.sample import Sample
@@ -52,12 +52,14 @@ class Support:
         def by_area(codes: Array, values: Array | None = None) -> Array:
             return np.bincount(codes, values, stack.count * areas).reshape(stack.count, areas)
 
-        each = None if stack.merging is None else stack.merging.units[stack.unit][keep]
+        each = None if stack.units is None else stack.units[keep]
         units = by_area(area, each)
         weighed = by_area(area, stack.weights[keep] != (1 if each is None else each)) > 0
         if len(design.stratum) < len(design.of_unit):
-            area, psu = np.divmod(pd.unique(area * len(design.stratum) + psu), len(design.stratum))
-        block, blocks = pd.factorize(area * len(design.count) + design.stratum[psu])
+            area, psu = np.divmod(
+                numbered(area * len(design.stratum) + psu)[1], len(design.stratum)
+            )
+        block, blocks = numbered(area * len(design.count) + design.stratum[psu])
         block_area, stratum = np.divmod(blocks, len(design.count))
         psus, k_h, m = by_area(area), np.bincount(block), design.count[stratum]
         k = psus.ravel()[block_area]

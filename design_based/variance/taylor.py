@@ -1,18 +1,20 @@
 """The Taylor variance of any estimator that is a smooth function of totals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from design_based.contradictions.stages import fraction_notes
 from design_based.errors import InputError
+from design_based.inputs.labels import numbered
 from design_based.inputs.table import Array
 from design_based.plan import Plan
 from design_based.sample import Sample
-from design_based.totals import Stack, Sum, indicator, ratio, stored_rows
+from design_based.totals import Stack, indicator, stored_rows
+from design_based.variance.calibrated import Regression
 from design_based.variance.linearised import Linearised, Tangents
 from design_based.variance.method import Error, ErrorMethod, Mse
 from design_based.variance.support import Support, screened
@@ -69,9 +71,10 @@ def _of_stage(estimate: Linearised, stack: Stack, calibrated: bool) -> Array:
     by_psu = sparse.vstack([stack.by_psu(s) for s in estimate.slopes], format="csr")
     # An infinite slope leaves NaN, which is flagged later.
     with np.errstate(invalid="ignore"):
+        regression = None
         if calibrated and stack.calibration is not None:
-            slopes, by_psu = _calibration_residuals(slopes, by_psu, list(estimate.slopes), stack)
-        return between_psus(slopes, by_psu, stack).reshape(estimate.shape)
+            regression = Regression.of(slopes, list(estimate.slopes), stack)
+        return between_psus(slopes, by_psu, stack, regression).reshape(estimate.shape)
 
 
 def linearise(plan: Plan, tangents: Tangents) -> Linearised:
@@ -99,15 +102,30 @@ def stacked_slopes(estimate: Linearised) -> sparse.csr_array:
     return sparse.hstack(blocks, format="csr")
 
 
-def between_psus(slopes: Any, by_psu: Any, stack: Stack) -> Array:
-    """The variance of each row of `slopes @ by_psu`, whose columns are the PSUs."""
+def between_psus(
+    slopes: Any, by_psu: Any, stack: Stack, regression: Regression | None = None
+) -> Array:
+    """The variance of each row of `slopes @ by_psu`, whose columns are the PSUs.
+
+    With a calibration's `regression` it is that of the residuals.
+    """
+
+    def along(weights: Array) -> Array:
+        own = slopes @ (by_psu @ weights)
+        return np.asarray(own if regression is None else own + regression.along(weights))
+
     psus = stack.psus
     centred = psus.lonely & (psus.lonely_psu == "centre")
     m = np.maximum(psus.count, 1)
     factor = (1 - psus.fraction) * np.where(m > 1, m / np.maximum(m - 1, 1), centred)
+    if regression is not None and regression.products <= _MOST_PRODUCTS:
+        (slopes, by_psu), regression = regression.joined(slopes, by_psu), None
     variance, noise = sum_of_squares(slopes, by_psu, psus.stratum, factor, m)
+    if regression is not None:
+        added, rounding = regression.added(slopes, by_psu, psus.stratum, factor, m)
+        variance, noise = variance + added, noise + rounding
     if centred.any():
-        variance += _lonely_from_grand_mean(slopes, by_psu, stack, (factor * centred)[psus.stratum])
+        variance += _lonely_from_grand_mean(along, stack, (factor * centred)[psus.stratum])
     return np.where(np.isfinite(noise), np.where(variance <= noise, 0.0, variance), np.nan)
 
 
@@ -126,7 +144,7 @@ def sum_of_squares(
     centring = (m > 1) / m
 
     rows, row, h = own.shape[0], stored_rows(own), stratum[own.indices]
-    block, blocks = pd.factorize(row * len(m) + h)
+    block, blocks = numbered(row * len(m) + h)
     block_row, block_h = np.divmod(blocks, len(m))
     mean = np.bincount(block, own.data) * centring[block_h]
     present = np.bincount(block, (own.data - mean[block]) ** 2)
@@ -148,64 +166,12 @@ def sum_of_squares(
     return variance, noise + 1e-14 * (slopes.power(2) @ raw.diagonal())
 
 
-def _calibration_residuals(
-    slopes: Any, by_psu: Any, sums: list[Sum], stack: Stack
-) -> tuple[Any, Any]:
-    """Slopes and PSU totals for `w (u − x'B)`, with B from the weights before calibration.
+def _lonely_from_grand_mean(along: Callable[[Array], Array], stack: Stack, factor: Array) -> Array:
+    """What turns `Σ c t²` over the lonely PSUs into `Σ c (t − t̄)²`, with t̄ over all PSUs.
 
-    Each step, from the last back, adds the totals of its x with slopes −B. Unweighted sums do not
-    feel calibration.
+    `along` gives weighted sums of t over the PSUs.
     """
-    assert stack.calibration is not None
-    calibration, count, member = stack.calibration, stack.count, _members(stack)
-    pattern = calibration.pattern[stack.unit]
-
-    def by_pattern(terms: Array, rows: Array, size: int) -> sparse.coo_array:
-        return sparse.coo_array((terms, (rows, pattern)), shape=(size, calibration.patterns))
-
-    def times_x(terms: Array, rows: Array, size: int, x: Array) -> Array:
-        return np.reshape(by_pattern(terms, rows, size) @ x, (size, x.shape[1]))
-
-    def in_blocks(rows: Array, members: Array) -> sparse.csr_array:
-        """Each row in the columns of its own sample."""
-        q, starts = rows.shape[1], np.arange(0, rows.size + 1, rows.shape[1])
-        columns = (members[:, None] * q + np.arange(q)).ravel()
-        matrix = sparse.csr_array((rows.flatten(), columns, starts), shape=(len(rows), count * q))
-        matrix.eliminate_zeros()
-        return matrix
-
-    later: list[tuple[Array, Array, Array]] = []  # each step's x, weights and slopes
-    all_slopes, all_totals = [slopes], [by_psu]
-    stages = zip(calibration.steps, stack.stages, [*stack.stages[1:], stack.weights], strict=True)
-    for step, before, after in reversed(list(stages)):
-        x, undone = step.x, ratio(before, after, 0.0)
-        cross = [
-            times_x(terms * undone * s.weighted, cells, count * s.size, x)
-            for s, (terms, cells) in zip(sums, map(stack.terms, sums), strict=True)
-        ]
-        moments = (slopes @ np.vstack(cross)).reshape(count, -1, x.shape[1])
-        for other, weights, slope in later:
-            each = by_pattern(weights * undone, stack.member, count).toarray()
-            moments += slope @ ((other.T * each[:, None]) @ x)
-        gram = step.gram(by_pattern(before, stack.member, count).toarray())
-        slope = -moments @ np.linalg.pinv(gram, rtol=1e-13, hermitian=True)
-        later.append((x, after, slope))
-        all_slopes.append(in_blocks(np.vstack(slope), np.arange(count).repeat(slope.shape[1])))
-        totals = times_x(after, stack.psus.of_unit, len(member), x)
-        all_totals.append(in_blocks(totals, member).T.tocsr())
-    return sparse.hstack(all_slopes, format="csr"), sparse.vstack(all_totals, format="csr")
-
-
-def _lonely_from_grand_mean(slopes: Any, by_psu: Any, stack: Stack, factor: Array) -> Array:
-    """What turns `Σ c t²` over the lonely PSUs into `Σ c (t − t̄)²`, with t̄ over all PSUs."""
-    member, areas = _members(stack), slopes.shape[0] // stack.count
-    mean = slopes @ by_psu.sum(axis=1) / np.repeat(np.bincount(member), areas)
-    lonely = np.repeat(np.bincount(member, factor), areas)
-    return mean * (mean * lonely - 2 * (slopes @ (by_psu @ factor)))
-
-
-def _members(stack: Stack) -> Array:
-    """The sample that each PSU belongs to."""
-    member = np.zeros(len(stack.psus.stratum), dtype=np.intp)
-    member[stack.psus.of_unit] = stack.member
-    return member
+    member = stack.members_of_psus
+    mean = along(1 / np.bincount(member)[member])
+    lonely = np.repeat(np.bincount(member, factor), len(mean) // stack.count)
+    return np.asarray(mean * (mean * lonely - 2 * along(factor)))

@@ -7,11 +7,18 @@ from numpy.testing import assert_allclose
 
 import design_based as db
 import eblup
-from design_based.replicates import replicator
-from tests.design.cases import OPTIMAL, TYPICAL, kind
+from design_based.replicates.merging import Pieces
+from design_based.variance import taylor
+from tests.design.cases import OPTIMAL, TYPICAL, assert_same, kind
 from tests.design.replicates import naive
 from tests.design.replicates.naive import CENSUS, SAMPLE, table
-from tests.synthetic import survey_of, with_lonely_strata, with_missing_outcomes
+from tests.synthetic import (
+    POPULATION,
+    fit_quietly,
+    survey_of,
+    with_lonely_strata,
+    with_missing_outcomes,
+)
 
 # Eleven PSUs keep the loops short. Every sampled area still has three or more.
 SMALL = SAMPLE[
@@ -147,13 +154,29 @@ UNEVEN = SMALL.assign(
 
 @pytest.mark.parametrize(
     ("rows", "steps", "design"),
-    [(UNEVEN, "none", {}), (UNEVEN, "two passes", {}), (SMALL, "none", {"fpc": "psus"})],
+    [
+        (UNEVEN, "none", {}),
+        (UNEVEN, "two passes", {}),
+        (UNEVEN, "two steps", {}),
+        (SMALL, "none", {"fpc": "psus"}),
+        (SMALL, "categories", {"fpc": "psus"}),
+    ],
 )
 def test_an_area_model_refits_on_merged_units_and_equals_the_naive_jackknife(
     rows, steps, design, monkeypatch
 ):
-    merged, merge = [], replicator._merge
-    monkeypatch.setattr(replicator, "_merge", lambda *a: merged.append(merge(*a)) or merged[-1])
+    merged, merge = [], Pieces.of
+    monkeypatch.setattr(Pieces, "of", lambda *a: merged.append(merge(*a)) or merged[-1])
     jackknife = naive.Jackknife(rows, STEPS[steps], **design)
     assert_equals_naive(eblup.FayHerriot("y ~ z", "moments"), jackknife)
-    assert len(merged[0][1]) < len(rows)
+    assert len(merged[0].unit) < len(rows)
+
+
+def test_an_area_models_calibrated_replicates_are_the_same_by_the_path_for_large_problems(
+    monkeypatch,
+):
+    survey = survey_of(SAMPLE).calibrate("~ sex + z", POPULATION)
+    inputs = eblup.FayHerriot("y ~ z", "moments"), survey, POPULATION
+    small = fit_quietly(*inputs, mse=db.Jackknife())
+    monkeypatch.setattr(taylor, "_MOST_PRODUCTS", 0)
+    assert_same(fit_quietly(*inputs, mse=db.Jackknife()), small)

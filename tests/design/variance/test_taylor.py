@@ -157,6 +157,17 @@ def test_the_path_for_large_problems_gives_the_same(estimator, lonely_psu, monke
     assert_same(fit_quietly(estimator, survey, POPULATION), small)
 
 
+@pytest.mark.parametrize("lonely_psu", ["centre", "average"])
+def test_the_path_for_large_problems_gives_the_same_after_calibration(lonely_psu, monkeypatch):
+    survey = survey_of(LONELY, fpc="psus", lonely_psu=lonely_psu)
+    survey = survey.calibrate("~ age", POPULATION).calibrate("~ sex + z", POPULATION)
+    estimators = db.Direct("y"), db.Synthetic("y", "sex"), db.Synthetic("z", "sex")
+    small = [fit_quietly(estimator, survey, POPULATION) for estimator in estimators]
+    monkeypatch.setattr(taylor, "_MOST_PRODUCTS", 0)
+    for estimator, expected in zip(estimators, small, strict=True):
+        assert_same(fit_quietly(estimator, survey, POPULATION), expected)
+
+
 def test_the_path_for_large_problems_takes_no_rounding_error_for_a_variance(monkeypatch):
     monkeypatch.setattr(taylor, "_MOST_PRODUCTS", 0)
     result = fit_quietly(db.Synthetic("y", "sex"), survey_of(SAMPLE.assign(y=0.7)), POPULATION)
