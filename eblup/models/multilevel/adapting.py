@@ -31,8 +31,8 @@ class Candidate(NamedTuple):
 
     def raw(self, x: Array, area: Array) -> Array:
         if self.means is not None:
-            return self.means[area]
-        return np.maximum(x[:, self.column, None] - self.knots, 0)
+            return self.means.T.take(area, axis=1).T
+        return np.maximum(x[:, self.column] - self.knots[:, None], 0).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +47,15 @@ class Terms:
     def of(cls, candidate: Candidate, raw: Array, x: Array, to_x: Array) -> "Terms":
         """Uncorrelated over the sample, with mean squares that add up to 1. `x @ to_x` is too."""
         regression = to_x @ (to_x.T @ (x.T @ raw)) / len(x)
-        rest, scale = raw - x @ regression, np.sqrt(np.mean(raw**2, axis=0)) + 1e-300
-        values, vectors = np.linalg.eigh((rest.T @ rest) / len(x) / np.outer(scale, scale))
+        rest, scale = raw.T - regression.T @ x.T, np.sqrt(np.mean(raw**2, axis=0)) + 1e-300
+        values, vectors = np.linalg.eigh((rest @ rest.T) / len(x) / np.outer(scale, scale))
         kept = values > 1e-10
         transform = vectors[:, kept] / np.sqrt(values[kept] * kept.sum()) / scale[:, None]
         return cls(candidate, regression, transform)
 
     def columns(self, x: Array, area: Array) -> Array:
         """For any rows, from the formula's columns."""
-        return (self.candidate.raw(x, area) - x @ self.regression) @ self.transform
+        return (self.transform.T @ (self.candidate.raw(x, area).T - self.regression.T @ x.T)).T
 
 
 def candidates(names: list[str], x: Array, means: Array, curves: bool) -> list[Candidate]:

@@ -3,6 +3,7 @@
 from design_based.errors import InputError, check_choice, check_count
 from design_based.estimators.protocol import check_positive
 from eblup.kernels.blas import one_blas_thread
+from eblup.kernels.heap import keep_heap
 from eblup.models.core.model import Model
 from eblup.models.core.results import ConvergenceError
 from eblup.models.multilevel.bayesian import FittedPosterior
@@ -38,6 +39,7 @@ class MultilevelModel(Model):
         check_count("seed", self.seed, 0)
 
     def _solve(self, data: Data) -> estimation.Solution:
+        keep_heap()
         problem = data.problem(data.y)
         if self.method == "bayes":
             solution = estimation.most_probable(problem, self.prior_scale)

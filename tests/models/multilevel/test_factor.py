@@ -28,8 +28,7 @@ def factored(matrix, sums=None):
 
 @pytest.mark.parametrize("constrained", [False, True])
 @pytest.mark.parametrize(("hub", "kind"), [(0, factor.Banded), (1, factor.Sparse)])
-def test_a_factor_is_the_dense_one(hub, kind, constrained, monkeypatch):
-    monkeypatch.setattr(factor, "_BAND_AT_ONCE", 1500)  # two blocks at a time
+def test_a_factor_is_the_dense_one(hub, kind, constrained):
     matrix, sums = precision(hub), 1.0 * (np.arange(SIZE) % 12 < [[2], [12]])
     found = factored(matrix, sums if constrained else None)
     inverse, logdet = np.linalg.inv(matrix), np.linalg.slogdet(matrix)[1]

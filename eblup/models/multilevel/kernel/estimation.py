@@ -64,7 +64,7 @@ class Solution(NamedTuple):
     def beta_covariance(self, mode: Mode) -> Array:
         """At the maximum. Unless y is normal, β̂ moves with θ̂ and takes on some of its error."""
         p = len(self.surface.x)
-        theta, covariance = mode.point.theta, np.linalg.inv(mode.point.information.schur)
+        theta, covariance = mode.point.theta, mode.point.information.covariance
         if self.surface.problem.family.link.linear:
             return covariance
         point, nudges = self.peak.point, np.diag(self.start().se / 10)
@@ -185,7 +185,8 @@ def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> sear
         theta, point = coordinates.theta(found.point), found.point
         if (mode := surface.at(theta, 20.0)) is None:
             break
-        score, information = Conditional(surface, mode, not surface.restricted).about_variances()
+        fit = Conditional(surface, mode, beta_known=not surface.restricted)
+        score, information, surplus = fit.about_variances()
         # The point moves by `rate` for each relative change of a variance.
         rate, prior = (coordinates.point(theta * 1.001) - point) / 0.002, coordinates.log_prior
         pull, firmness = search.differences(prior, point, prior(point), rate / 100)
@@ -193,10 +194,14 @@ def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> sear
         information += (firmness * np.outer(rate, rate))[own, own]
         values, vectors = np.linalg.eigh(information)
         covariance = (vectors / np.maximum(values, 1)) @ vectors.T
-        step, whole = covariance @ score, np.diag(np.minimum(2 * rate * se, widest) ** 2)
-        theta[own] = np.clip(theta[own] * np.sqrt(np.clip(1 + step, 0.25, 4)), 0.1, 5)
+        # With the expected information, a step is exact in a balanced design.
+        stretch = np.sqrt(surplus.clip(0.25, 4))
+        step = stretch * (covariance @ (stretch * score))
+        whole = np.diag(np.minimum(2 * rate * se, widest) ** 2)
+        sds = np.clip(theta[own] * np.sqrt(np.clip(1 + step, 0.25, 4)), 0.1, 5)
         whole[own, own] = covariance * np.outer(rate[own], rate[own])
-        near, moved = step @ score < 0.15 and mode.distance < 5, coordinates.point(theta)
+        moved = coordinates.point(np.append(sds, theta[len(sds) :]))
+        near = step @ score < 0.3 and mode.distance < 5
         found = search.Peak(moved, whole, near and len(step) == len(theta), np.empty(0))
         if near or np.allclose(moved, point):
             break

@@ -10,13 +10,12 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from eblup.kernels.batching import Array
-from eblup.models.multilevel.kernel.pattern import Band, Pattern
+from eblup.models.multilevel.kernel.pattern import Band, Pattern, Strip
 
 # Up to this size a sparse matrix is inverted whole. Beyond it, entries come from so many draws.
 _MOST_INVERTED = 400
 _DRAWS = 256
 _ENTRIES_AT_ONCE = 2**14
-_BAND_AT_ONCE = 2**16
 
 
 def factored(pattern: Pattern, values: Array) -> "Factor":
@@ -106,9 +105,9 @@ class Diagonal(Factor):
 class Banded(Factor):
     """`H = U'U` in the order of a band.
 
-    U has square blocks `D_k` on its diagonal and `E_k` beside them. With `G = D⁻¹E`, a draw is
-    `z_k = D_k⁻¹ e_k − G_k z_{k+1}`, and its covariance follows from the last block to the first
-    (Takahashi, Fagan and Chen 1973).
+    A strip of U's rows has a square block D on the diagonal and E beside it. With `G = D⁻¹E`, a
+    draw of its levels is `D⁻¹e − Gz`, where z are the levels after them. So the covariance follows
+    from the last strip to the first (Takahashi, Fagan and Chen 1973).
     """
 
     def __init__(self, pattern: Pattern, band: Band, cholesky: Array) -> None:
@@ -117,13 +116,14 @@ class Banded(Factor):
 
     @cached_property
     def inverse(self) -> Array:
-        side, found = self._band.side, np.empty(len(self.pattern.rows))
-        own, beside = both = np.zeros((2, side, side))
-        for k, root, carry in self._blocks():
-            np.matmul(-carry, own, out=beside)
-            np.subtract(root @ root.T, beside @ carry.T, out=own)
-            entries, places = self._band.in_blocks[k]
-            found[entries] = both.take(places)
+        found, covariance = np.empty(len(self.pattern.rows)), np.empty((0, 0))
+        for strip, root, carry in self._strips():
+            own, later = carry.shape
+            after, covariance = covariance[:later, :later], np.empty((own + later, own + later))
+            beside = -carry @ after
+            covariance[:own, :own], covariance[:own, own:] = root @ root.T - beside @ carry.T, beside
+            covariance[own:, :own], covariance[own:, own:] = beside.T, after
+            found[strip.entries] = covariance.take(strip.places)
         if self.pattern.constraints is None:
             return found
         return found - self._products(self._kriging, self._moves)
@@ -133,26 +133,22 @@ class Banded(Factor):
         return np.asarray(found.take(self._band.rank, axis=0))
 
     def _draw(self, noise: Array) -> Array:
-        side, count = self._band.side, len(self._band.in_blocks)
-        padded = np.pad(noise, ((0, (count + 1) * side - len(noise)), (0, 0)))
-        z = padded.reshape(count + 1, side, noise.shape[1])
-        for k, root, carry in self._blocks():
-            z[k] = root @ z[k] - carry @ z[k + 1]
-        return np.asarray(padded.take(self._band.rank, axis=0))
+        z = np.empty_like(noise)
+        for (rows, columns, *_), root, carry in self._strips():
+            z[rows] = root @ noise[rows] - carry @ z[rows.stop : rows.start + columns]
+        return np.asarray(z.take(self._band.rank, axis=0))
 
-    def _blocks(self) -> Iterator[tuple[int, Array, Array]]:
-        """k, `D_k⁻¹` and `G_k` from the last block on, made a few at a time."""
-        side, blocks = self._band.side, range(len(self._band.in_blocks))
-        step = max(_BAND_AT_ONCE // side**2, 1)
-        for span in (blocks[i : i + step] for i in reversed(blocks[::step])):
-            own = self._cholesky.T[span.start * side : span.stop * side]
-            rows = np.zeros((len(span) * side, 2 * side + 1))
-            rows[: len(own), : own.shape[1]], rows[len(own) :, 0] = own, 1
-            # Read with rows that are one shorter, each row begins one place further to the right.
-            u = rows.reshape(len(span), -1)[:, : 2 * side**2].reshape(-1, side, 2 * side)
-            for k, block in zip(reversed(span), u[::-1], strict=True):
-                root = lapack.dtrtri(block[:, :side].T, lower=1)[0].T
-                yield k, root, root @ block[:, side:]
+    def _strips(self) -> Iterator[tuple[Strip, Array, Array]]:
+        """Each with its D⁻¹ and G."""
+        width, first = self._band.width, self._band.strips[-1].rows
+        rows = np.zeros((first.stop, width + first.stop))
+        # Read with rows that are one shorter, each row begins one place further to the right.
+        u = rows.ravel()[: -len(rows)].reshape(len(rows), -1)
+        for strip in self._band.strips:
+            own = strip.rows.stop - strip.rows.start
+            rows[:own, :width] = self._cholesky.T[strip.rows]
+            root = lapack.dtrtri(u[:own, :own].T, lower=1)[0].T
+            yield strip, root, root @ u[:own, own : strip.columns]
 
 
 class Sparse(Factor):

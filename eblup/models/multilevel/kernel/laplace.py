@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from eblup.kernels.batching import Array
 from eblup.kernels.settings import kernel_settings
@@ -29,20 +30,26 @@ _LONGEST_STEP = 5.0  # in η
 class Information(NamedTuple):
     """`factor` is of the block of z. Given β, z's mode moves by `−carry @ δβ`.
 
-    `schur` is the information about β that is left. `shared_x` (p, groups) and `shared` (cells,)
-    are the sums of `c x` and of c.
+    `schur` is the information about β that is left, and `root` a root of its inverse. `shared_x`
+    (p, groups) and `shared` (cells,) are the sums of `c x` and of c.
     """
 
     factor: Factor
     carry: Array
     schur: Array
+    root: Array
     shared_x: Array
     shared: Array
+
+    @property
+    def covariance(self) -> Array:
+        """Of β."""
+        return self.root @ self.root.T
 
     def solve(self, gradient: Array) -> Array:
         """The information's inverse times a vector about (β, z)."""
         of_beta, of_z = gradient[: len(self.schur)], gradient[len(self.schur) :]
-        beta = np.linalg.solve(self.schur, of_beta - of_z @ self.carry)
+        beta = self.root @ ((of_beta - of_z @ self.carry) @ self.root)
         return np.append(beta, self.factor.solve(of_z[:, None])[:, 0] - self.carry @ beta)
 
 
@@ -87,6 +94,7 @@ class Surface:
     def __post_init__(self) -> None:
         problem = self.problem
         self.x = np.ascontiguousarray(problem.x.T)
+        self.mean_x = self.x.mean(axis=1)
         self.row_weight = np.repeat(problem.nesting.group_weight, problem.group_counts)
         size = len(problem.x) + 20 * len(problem.nesting.outer)
         self._room = int(np.clip(_ROWS_KEPT // size, 2, 48))
@@ -161,7 +169,8 @@ class Surface:
         cross = sigma[:, None] * (nesting.z_transposed @ cross.T)
         factor = self._factor(precision, sigma, problem.by_cell(weight), shared)
         carry = factor.solve(cross)
-        information = Information(factor, carry, _positive(own - cross.T @ carry), shared_x, shared)
+        schur, root = _positive(own - cross.T @ carry)
+        information = Information(factor, carry, schur, root, shared_x, shared)
         return Point(theta, latent, eta, found, height, np.append(of_beta, of_z), information)
 
     def shared_z(self, shared: Array) -> sparse.csr_array:
@@ -190,22 +199,30 @@ class Surface:
     def _guess(self, near: Mode, theta: Array) -> tuple[Array, Array]:
         """The mode at θ and the groups' modes, by a step along their derivatives at a `near` one.
 
-        A group's `ℓ = log L` has `∂ℓ/∂σ² = (ℓ″ + ℓ′²)/2`, with derivatives along all its η.
+        A group's `ℓ = log L` has `∂ℓ/∂σ² = (ℓ″ + ℓ′²)/2`, with derivatives along all its η. When σ
+        grows by the factor r, a level with the shrinkage γ grows by `r/(1 + γ(r² − 1))`. That is
+        taken as linear in γ about the effect's mean γ, which is near the mean square of its z.
         """
         problem, nesting, p = self.problem, self.problem.nesting, len(self.x)
         point, found, z = near.point, near.point.integrals, near.latent[p:]
         if problem.family.link.linear:
             return near.latent, found.mode
-        inner, growth = nesting.inner, np.minimum(theta / np.maximum(point.theta, 1e-9) - 1, 1)
+        inner, outer, held = nesting.inner, nesting.outer, nesting.prior(point.theta)[0] @ z
+        gamma = np.bincount(outer, z * held / nesting.levels[outer], len(theta)).astype(float)
+        gamma[inner] = 1 - found.variance.mean()
+        gamma, r = gamma.clip(0, 0.95), (theta / np.maximum(point.theta, 1e-9)).clip(0, 2)
+        damping = 1 / (1 + gamma * (r**2 - 1))
+        grown, change = r * damping, (r**2 - 1) * damping
+
         score, shared = (problem.of_group(values) for values in (found.score, found.shared))
         rows = found.group_bend - 2 * score * (found.weight - found.shared * shared)
-        rows *= self.row_weight * (growth[inner] * point.theta[inner] ** 2)
-        grown = growth[nesting.outer] * z
-        of_z = point.theta[nesting.outer] * (nesting.z_transposed @ problem.by_cell(rows))
-        of_z += 2 * (nesting.prior(point.theta)[0] @ grown)
+        rows *= self.row_weight * (change[inner] * point.theta[inner] ** 2 / 2)
+        of_z = point.theta[outer] * (nesting.z_transposed @ problem.by_cell(rows))
+        of_z += (grown * change)[outer] * held
         latent = near.latent + point.information.solve(np.append(self.x @ rows, of_z))
-        latent[p:] -= grown
-        return latent, found.mode * (1 + growth[inner] * (2 * found.variance - 1))
+        latent[p:] += (grown * (1 - change * (1 - gamma)) - 1)[outer] * z
+        own = r[inner] / (1 + (1 - found.variance).clip(0, 0.95) * (r[inner] ** 2 - 1))
+        return latent, found.mode * own
 
     def _climb(self, theta: Array, start: Array, inner: Array, tolerance: float) -> Mode | None:
         try:
@@ -245,7 +262,14 @@ class Surface:
         return Mode(latent, float(value), point, abs(gain) ** 0.5) if np.isfinite(value) else None
 
 
-def _positive(matrix: Array) -> Array:
-    """A symmetric matrix with any negative curvature turned round: not every density is concave."""
+def _positive(matrix: Array) -> tuple[Array, Array]:
+    """A symmetric matrix, and a root of its inverse.
+
+    Not every density is concave, so any negative curvature is turned round.
+    """
+    lower, failed = lapack.dpotrf(matrix, lower=1)
+    if not failed:
+        return matrix, lapack.dtrtri(lower, lower=1)[0].T
     values, vectors = np.linalg.eigh(matrix)
-    return matrix if values[0] > 0 else (vectors * (np.abs(values) + 1e-12)) @ vectors.T
+    values = np.abs(values) + 1e-12
+    return (vectors * values) @ vectors.T, vectors / np.sqrt(values)

@@ -1,6 +1,7 @@
 """Where a symmetric matrix has its entries, which stays the same throughout a fit."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,8 @@ from eblup.kernels.batching import Array
 
 # A band serves if it is as narrow as a map's, and factoring it takes at most so many products.
 _MOST_PRODUCTS = 3e9
-_LEAST_SIDE = 24
+_LEAST_WIDTH = 24
+_STRIP = 32
 
 
 class Pattern:
@@ -44,19 +46,30 @@ class Pattern:
     def band(self) -> "Band | None":
         """An order that puts the entries near the diagonal, if it does so well enough."""
         band = Band(self, reverse_cuthill_mckee(self._like, symmetric_mode=True))
-        narrow = band.width <= 3 * np.sqrt(self.size) + _LEAST_SIDE
+        narrow = band.width <= 3 * np.sqrt(self.size) + _LEAST_WIDTH
         return band if narrow and self.size * band.width**2 <= _MOST_PRODUCTS else None
 
 
+class Strip(NamedTuple):
+    """Some `rows` of a band, whose factor has entries in so many columns from the first of them on.
+
+    The pattern has `entries` in those rows, at these `places`.
+    """
+
+    rows: slice
+    columns: int
+    entries: Array
+    places: Array
+
+
 class Band:
-    """A pattern in an `order`. Square blocks of the `side` meet none but their neighbours."""
+    """A pattern in an `order`, in which each row's entries end within `width` of the diagonal."""
 
     def __init__(self, pattern: Pattern, order: Array) -> None:
         self.order, self.rank = order, np.argsort(order)
         ranks = self.rank[pattern.rows], self.rank[pattern.columns]
         self._first, self._last = np.minimum(*ranks), np.maximum(*ranks)
         self.width = int((self._last - self._first).max()) + 1
-        self.side = max(self.width, _LEAST_SIDE)
         self._in_band = self._first * self.width + self._last - self._first
 
     def filled(self, values: Array) -> Array:
@@ -66,12 +79,16 @@ class Band:
         return band.reshape(-1, self.width).T
 
     @cached_property
-    def in_blocks(self) -> list[tuple[Array, Array]]:
-        """For each block on the diagonal: the entries in it or right of it, and their places."""
-        (block, row), (other, column) = (np.divmod(v, self.side) for v in (self._first, self._last))
-        order, ends = np.argsort(block, kind="stable"), np.bincount(block).cumsum()[:-1]
-        places = ((other - block) * self.side + row) * self.side + column
-        return list(zip(np.split(order, ends), np.split(places[order], ends), strict=True))
+    def strips(self) -> list[Strip]:
+        """From the last to the first. A factor fills in no column that an earlier row lacks."""
+        strips, end, which = [], 0, self._first // _STRIP
+        groups = np.split(np.argsort(which, kind="stable"), np.bincount(which).cumsum()[:-1])
+        for start, entries in zip(range(0, len(self.order), _STRIP), groups, strict=True):
+            end = max(end, int(self._last[entries].max()) + 1)
+            places = (self._first[entries] - start) * (end - start) + self._last[entries] - start
+            rows = slice(start, min(start + _STRIP, len(self.order)))
+            strips.append(Strip(rows, end - start, entries, places))
+        return strips[::-1]
 
 
 def _places(matrix: sparse.csr_array) -> tuple[Array, Array]:

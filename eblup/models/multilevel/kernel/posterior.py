@@ -27,11 +27,7 @@ class Conditional:
         self.theta, self.information = mode.point.theta, mode.point.information
         self.problem, self.nesting = surface.problem, surface.problem.nesting
         self.sigma, self.p = self.theta[self.nesting.outer], len(surface.x)
-
-    @cached_property
-    def covariance(self) -> Array:
-        """Of β."""
-        return np.linalg.inv(self.information.schur)
+        self.covariance = self.information.covariance
 
     @cached_property
     def mean(self) -> Array:
@@ -59,18 +55,19 @@ class Conditional:
         """Of an effect's standard levels z, given β."""
         factor, found = self.information.factor, self.mode.point.integrals
         if effect == self.nesting.inner:
-            rest = self._group_variances if factor.exact else factor.forms(self.group_design[1])
+            rest = self._group_variances if factor.exact else factor.forms(self._scaled_design())
             return found.variance + found.slope**2 * rest
         own = np.flatnonzero(self.nesting.outer == effect)
         if factor.exact:
             return factor.inverse[factor.pattern.diagonal[own]]
         return factor.forms(sparse.eye_array(len(self.sigma), format="csr")[own])
 
-    def about_variances(self) -> tuple[Array, Array]:
-        """The score and the average information of the effects' log variances.
+    def about_variances(self) -> tuple[Array, Array, Array]:
+        """The score and the average information of the effects' log variances, and their surplus.
 
-        With Σ the covariance of all the z, they are `(E z_k'Qz_k − levels)/2` and
-        `(z_k'Qz_k 1[k = l] − (Qz)_k'Σ_kl(Qz)_l)/2` (Gilmour, Thompson and Cullis 1995).
+        With Σ the covariance of all the z, the first two are `(E z_k'Qz_k − levels)/2` and
+        `(z_k'Qz_k 1[k = l] − (Qz)_k'Σ_kl(Qz)_l)/2` (Gilmour, Thompson and Cullis 1995). The surplus
+        is `z_k'Qz_k` over its expectation, and about the average information over the expected.
         """
         nesting, found, factor = self.nesting, self.mode.point.integrals, self.information.factor
         prior, pattern, inner = nesting.prior(self.theta)[0], nesting.pattern, nesting.inner
@@ -80,14 +77,14 @@ class Conditional:
         spread = spread + (by_beta * (prior @ by_beta)).sum(axis=1)
         squares, traces = z @ held, spread @ members
 
-        added, spread = self._added(self.mean), self._group_spreads
-        own = self.inner_means + found.slope * added
-        own += found.third * spread / (2 * self.theta[inner] ** 2)
+        spread = self._group_spreads
+        own = self.inner_given(self._added(self.mean), spread, slice(None))
         squares[inner], traces[inner] = own @ own, found.variance.sum() + found.slope**2 @ spread
-        held[:, inner] = (found.slope * own) @ self.group_design[1]
+        held[:, inner] = self.sigma * (self.group_design[1].T @ (found.slope * own))
         information = np.diag(squares) - held.T @ factor.solve(held)
         information[inner, inner] -= found.variance @ own**2
-        return (squares + traces - nesting.levels) / 2, information / 2
+        expected = nesting.levels - traces
+        return (squares - expected) / 2, information / 2, squares / np.maximum(expected, 1e-9)
 
     def left_out(self) -> tuple[Array, Array, Array]:
         """Where each row is a cell: `V⁻¹(y − Xβ)`, the diagonal of V⁻¹, and `V⁻¹X`.
@@ -117,24 +114,35 @@ class Conditional:
             moved = skewed(moved, self.beta_skewness[:, None])
         moved = self.root @ moved
         latent = self.mean[:, None] + np.vstack([moved, z - information.carry @ moved])
-        # The inner effect makes up for a part of what the rest adds to its group's η.
-        gap, (x, outer) = latent - self.mode.point.latent[:, None], self.group_design
-        added = x[:, groups].T @ gap[:p] + outer[groups] @ gap[p:]
-        sigma, sd = self.theta[self.nesting.inner], sd[:, None]
-        # Adding to η tilts z's density, so its third cumulant bends its mean and scales its spread.
-        tilt = added / sigma if sigma else 0 * added
-        bend = np.clip(found.third[groups, None] / sd**2 * tilt, -1, 1)
-        inner = self.inner_means[groups, None] + found.slope[groups, None] * added
-        inner += sd**2 * tilt * bend / 2 + sd * np.exp(bend / 2) * own
-        return latent[:p], self.sigma[:, None] * latent[p:], sigma * inner
+        # The third cumulant also scales z's variance, by a factor that is held within e.
+        sigma, added = self.theta[self.nesting.inner], self._added(latent.T, groups)
+        growth = sigma * self.inner_bends[groups] / sd**2 * added
+        held = 1 / np.maximum(np.abs(growth), 1)
+        inner = self.inner_given(added, added**2 * held, groups)
+        inner += sd * np.exp(growth * held / 2) * own.T
+        return latent[:p], self.sigma[:, None] * latent[p:], sigma * inner.T
+
+    def inner_given(self, added: Array, square: Array, groups: Array | slice) -> Array:
+        """Some groups' mean z, when β and the outer effects add to their η.
+
+        What is `added` has a mean `square`. The inner effect makes up for a part of it.
+        """
+        slope, bend = self.mode.point.integrals.slope[groups], self.inner_bends[groups]
+        return self.inner_means[groups] + slope * added + bend * square / 2
+
+    @cached_property
+    def inner_bends(self) -> Array:
+        """The second derivative of z's mean in η. Adding to η tilts z's density by `exp(z/σ)`."""
+        third, sigma = self.mode.point.integrals.third, self.theta[self.nesting.inner]
+        return third / sigma**2 if sigma else 0 * third
 
     @cached_property
     def root(self) -> Array:
         """Of β's covariance. Its first column moves the overall level, which is the most skewed."""
         if self.beta_known:
             return np.zeros((self.p, 0))
-        root = np.linalg.cholesky(self.covariance)
-        level = self.information.schur @ self.surface.x.mean(axis=1) @ root
+        root = self.information.root
+        level = self.information.schur @ self.surface.mean_x @ root
         return root @ np.linalg.qr(level[:, None], mode="complete")[0]
 
     @cached_property
@@ -161,25 +169,32 @@ class Conditional:
 
     @cached_property
     def group_design(self) -> tuple[Array, sparse.csr_array]:
-        """The means of x (p, groups) and of Zσ over each group's rows, weighted by c."""
+        """The means of x (p, groups) and of Z over each group's rows, weighted by c."""
         shared = self.information.shared
         total = self.problem.by_group(shared)
         total = np.where(total != 0, total, np.inf)
-        outer = self.surface.shared_z(shared / total[self.nesting.group])
-        outer.data *= self.sigma[outer.indices]
+        outer = self.nesting.z
+        if not self.nesting.is_nested:
+            outer = self.surface.shared_z(shared / total[self.nesting.group])
         return self.information.shared_x / total, outer
 
-    def _added(self, latent: Array) -> Array:
-        """What these β and z add to each group's η, beyond those at which it was integrated."""
+    def _scaled_design(self) -> sparse.csr_array:
+        return sparse.csr_array(self.group_design[1] * self.sigma)
+
+    def _added(self, latent: Array, groups: Array | None = None) -> Array:
+        """What (β, z), or rows of them, add to the η at which each group was integrated."""
         gap, (x, outer) = latent - self.mode.point.latent, self.group_design
-        return gap[: self.p] @ x + outer @ gap[self.p :]
+        if groups is not None:
+            x, outer = x[:, groups], outer[groups]
+        return gap[..., : self.p] @ x + (outer @ (self.sigma * gap[..., self.p :]).T).T
 
     @cached_property
     def _moves(self) -> tuple[Array, Array]:
         """What each column of the root does to the η of the rows and of the groups."""
-        (group_x, group_z), carry = self.group_design, self.information.carry @ self.root
-        of_cells = self.nesting.z @ (self.sigma[:, None] * carry)
-        rows = self.root.T @ self.surface.x - np.repeat(of_cells.T, self.problem.counts, axis=1)
+        group_x, group_z = self.group_design
+        carry = self.sigma[:, None] * (self.information.carry @ self.root)
+        rows = self.root.T @ self.surface.x
+        rows -= np.repeat((self.nesting.z @ carry).T, self.problem.counts, axis=1)
         return rows, self.root.T @ group_x - (group_z @ carry).T
 
     @cached_property
@@ -201,7 +216,7 @@ class Conditional:
         """The same of a group's mean."""
         if self.nesting.is_nested:
             return self._cell_variances
-        design = self.group_design[1]
+        design = self._scaled_design()
         inverse = self.nesting.pattern.matrix(self.information.factor.inverse)
         return np.maximum((design @ inverse).multiply(design).sum(axis=1), 0)
 

@@ -50,6 +50,7 @@ class Predictor:
         order = np.lexsort((bins.area, (bins.columns == POOLED).sum(axis=1)))
         self.family, self.bins = family, Bins(*(values[order] for values in bins))
         self.size = np.bincount(bins.area, bins.size, areas)[:, None]
+        self._spans: dict[int, list[tuple[slice, Array, sparse.csc_array]]] = {}
 
     def pooled(self, theta: Array) -> Array:
         """The variances of the effects that each bin has in a pool."""
@@ -75,13 +76,10 @@ class Predictor:
         variance = (pooled.sum(axis=1) + bins.spread + spread)[:, None]
         # A pool's bins move together, by the part of their variance that its effects cause.
         together = (pooled * bins.share).sum(axis=1)[:, None]
-        part, step = together / np.where(variance > 0, variance, 1), _VALUES_AT_ONCE // count + 1
+        part = together / np.where(variance > 0, variance, 1)
         firsts, seconds, shared, excess = np.zeros((4, len(self.size), count))
-        for start in range(0, len(bins.area), step):
-            rows = slice(start, start + step)
+        for rows, areas, sizes in self._in_spans(count):
             size, (first, second) = bins.size[rows, None], link.moments(eta(rows), variance[rows])
-            areas, place = np.unique(bins.area[rows], return_inverse=True)
-            sizes = sparse.csc_array((size[:, 0], place, np.arange(len(place) + 1)))
             firsts[areas] += sizes @ first
             seconds[areas] += sizes @ second
             if link.linear:
@@ -92,6 +90,19 @@ class Predictor:
             if np.ndim(own):
                 excess[areas] += sizes @ (own / size)
         return Totals(firsts, seconds, shared**2 + excess)
+
+    def _in_spans(self, count: int) -> list[tuple[slice, Array, sparse.csc_array]]:
+        """The bins, few enough at a time for the cache: their areas, and their sizes in each."""
+        bins = self.bins
+        step = max(min(_VALUES_AT_ONCE >> (count - 1).bit_length(), len(bins.area)), 1)
+        if step not in self._spans:
+            spans = []
+            for rows in (slice(i, i + step) for i in range(0, len(bins.area), step)):
+                areas, place = np.unique(bins.area[rows], return_inverse=True)
+                sizes = sparse.csc_array((bins.size[rows], place, np.arange(len(place) + 1)))
+                spans.append((rows, areas, sizes))
+            self._spans[step] = spans
+        return self._spans[step]
 
     def drawn(self, random: np.random.Generator, totals: Totals) -> Array:
         """The totals themselves."""

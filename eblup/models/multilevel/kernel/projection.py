@@ -93,11 +93,10 @@ class Projection:
         delta = group_x @ (beta - fit.mode.point.latent[: fit.p]) + outer.gap[area]
         delta_moves = (group_x - carry) @ root
         delta_square = delta**2 + _squares(delta_moves) + outer_variance
-        taken, third = seen * sigma * found.slope[group], seen * found.third[group]
+        taken, bend = seen * sigma * found.slope[group], seen * sigma * fit.inner_bends[group]
         own = sigma**2 * (seen * found.variance[group] + self._new_inner)
-        bend = third / sigma if sigma else 0 * third
-        mean = bins.x @ beta + outer.mean[area] + seen * sigma * fit.inner_means[group]
-        mean += taken * delta + bend * delta_square / 2
+        mean = bins.x @ beta + outer.mean[area]
+        mean += seen * sigma * fit.inner_given(delta, delta_square, group)
         moves = (bins.x - carry) @ root + taken[:, None] * delta_moves
         variance = _squares(moves) + (1 + taken) ** 2 * outer_variance + own
 
