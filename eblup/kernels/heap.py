@@ -11,7 +11,7 @@ _BYTES = 31 * 2**20
 def keep_heap() -> None:
     """Free one large array, as any work on a large table would.
 
-    Until then glibc returns each freed megabyte to the system, and the page faults of taking it back
-    are a tenth of a multilevel fit on 5,000 units. The array is never touched, so it costs nothing.
+    Until then glibc returns each freed megabyte to the system, and the page faults of taking it
+    back are a tenth of a multilevel fit on 5,000 units. The array is never touched, so it is free.
     """
     np.empty(_BYTES, dtype=np.uint8)

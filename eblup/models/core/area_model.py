@@ -163,6 +163,14 @@ def check_table_options(target: str, mse: Mse, level: float) -> None:
         )
 
 
+def with_assumed_errors(result: ModelEstimates, error_correlation: Any) -> ModelEstimates:
+    """A panel's result, whose `estimator` also states any correlation of the sampling errors."""
+    if error_correlation is None:
+        return result
+    assumed = ", ".join(f"{value:g}" for value in error_correlation)
+    return replace(result, estimator=f"{result.estimator} with error_correlation=[{assumed}]")
+
+
 def table_result(
     model: Model, fitted: Fitted, mse: Mse, domains: Domains, panel: Panel | None, level: float
 ) -> ModelEstimates:

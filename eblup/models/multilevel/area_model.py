@@ -18,6 +18,7 @@ from eblup.models.core.area_model import (
     check_table_options,
     rows_of_survey,
     table_result,
+    with_assumed_errors,
 )
 from eblup.models.core.area_survey import DirectEstimates
 from eblup.models.core.area_table import AreaTable
@@ -156,7 +157,8 @@ class AreaMultilevel(MultilevelModel):
         scale = 1.0 if target == "mean" else data.sizes(size) if sizes is None else sizes
         ceiling = scale * family.link.ceiling if family.counts else None
         domains = Domains(data.areas, data.n, target, scale, ceiling, sizes, data.notes)
-        return table_result(self, fitted, mse, domains, data.panel, level)
+        result = table_result(self, fitted, mse, domains, data.panel, level)
+        return with_assumed_errors(result, error_correlation)
 
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         if self.time_effects is not None:

@@ -49,6 +49,8 @@ class FittedPosterior(FittedMultilevel):
     def __post_init__(self) -> None:
         solution = self.solution
         self._weights = search.thinned(solution.thetas, solution.weights)
+        likeliest = solution.weights == solution.weights.max()
+        solution.surface.forget_all_but(solution.thetas[likeliest | (self._weights > 0)])
         # A search starts from the last one's end, and the draws must not depend on what ran first.
         self._for_draws = solution._replace(surface=solution.surface.changed())
 
@@ -66,10 +68,8 @@ class FittedPosterior(FittedMultilevel):
         return self.screened(Error(self._moments[1][None], "posterior variance", counts_bias=True))
 
     def limits(self, level: float) -> Array:
-        shares, limits = (
-            [(1 - level) / 2, (1 + level) / 2],
-            np.full((2, len(self.estimate)), np.nan),
-        )
+        shares = [(1 - level) / 2, (1 + level) / 2]
+        limits = np.full((2, len(self.estimate)), np.nan)
         if (found := self._integrated) is not None:
             limits = self._means(np.column_stack([found.totals.quantile(s) for s in shares])).T
         left = np.flatnonzero(np.isnan(limits).any(axis=0))
@@ -108,9 +108,8 @@ class FittedPosterior(FittedMultilevel):
         """The posterior mean and variance of each area's mean."""
         mean, variance = np.full((2, len(self.predicted.size)), np.nan)
         if (found := self._integrated) is not None:
-            mean = self._means(np.where(found.totals.sound, found.totals.mean, np.nan)[:, None])[
-                :, 0
-            ]
+            totals = np.where(found.totals.sound, found.totals.mean, np.nan)
+            mean = self._means(totals[:, None])[:, 0]
             variance = found.totals.variance * (self.data.spread / self.predicted.size) ** 2
         for row in np.flatnonzero(np.isnan(mean)):
             mean[row] = self._drawn.mean[row]

@@ -1,7 +1,7 @@
 """The Fay-Herriot model for a panel of areas and periods."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from design_based.inputs.formula import split_formula
 from design_based.inputs.table import Array, column_names
 from design_based.sample import Sample
 from design_based.variance.method import Mse
-from eblup.models.core.area_model import AreaModel, AreaRows, Fitter
+from eblup.models.core.area_model import AreaModel, AreaRows, Fitter, with_assumed_errors
 from eblup.models.core.model import ModelPlan
 from eblup.models.core.periods import check_panel_size, error_correlations, places_in_time
 from eblup.models.core.results import ModelEstimates
@@ -97,10 +97,7 @@ class SpatioTemporalFayHerriot(AreaModel):
         columns = {"area": area, "spreads": {"variance": variance, "se": se}, "n": n, "time": time}
         fitter_of = partial(self._fitter, error_correlation=error_correlation)
         result = self._fit_table(table, target, mse, level, size, fitter_of, **columns)
-        if error_correlation is None:
-            return result
-        assumed = ", ".join(f"{value:g}" for value in error_correlation)
-        return replace(result, estimator=f"{self!r} with error_correlation=[{assumed}]")
+        return with_assumed_errors(result, error_correlation)
 
     def _fitter(self, rows: AreaRows, error_correlation: Sequence[float] | None = None) -> Fitter:
         basis, x, sampled, panel = rows.basis, rows.x, rows.sampled, rows.panel

@@ -43,6 +43,7 @@ def test_correlated_errors_agree_with_r(name):
     wanted = pd.read_csv(HERE / "r_panel.csv").query("fit == @name").set_index("quantity")["value"]
     model = AreaMultilevel("y ~ x + C(time)", method=name.split("-")[1])
     fit = model.fit_areas(PANEL, **PERIODS, error_correlation=LAGS, mse=None)
+    assert fit.estimator == f"{model!r} with error_correlation={list(LAGS)}"
     found = dict(fit.variance_components)
     columns = {
         "beta": fit.params,

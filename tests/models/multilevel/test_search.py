@@ -43,6 +43,6 @@ def test_a_few_nodes_keep_the_moments_of_many():
     nodes, weights = random.gamma(3, size=(200, 3)), random.dirichlet(np.ones(200))
     few = search.thinned(nodes, weights)
     assert few.min() == 0
-    assert np.count_nonzero(few) <= 16
-    for values in (nodes, nodes**2, nodes**4, nodes[:, :1] * nodes):
+    assert np.count_nonzero(few) <= 35
+    for values in (nodes, nodes**2, nodes**4, nodes[:, :1] * nodes, nodes[:, :1] * nodes**2):
         assert_allclose(few @ values, weights @ values, rtol=1e-8)

@@ -121,7 +121,10 @@ class Banded(Factor):
             own, later = carry.shape
             after, covariance = covariance[:later, :later], np.empty((own + later, own + later))
             beside = -carry @ after
-            covariance[:own, :own], covariance[:own, own:] = root @ root.T - beside @ carry.T, beside
+            covariance[:own, :own], covariance[:own, own:] = (
+                root @ root.T - beside @ carry.T,
+                beside,
+            )
             covariance[own:, :own], covariance[own:, own:] = beside.T, after
             found[strip.entries] = covariance.take(strip.places)
         if self.pattern.constraints is None:

@@ -25,6 +25,7 @@ _MOST_STEPS = 60
 # The modes that are kept hold about so many rows. An outer level counts as 20, for its factor.
 _ROWS_KEPT = 2**22
 _LONGEST_STEP = 5.0  # in η
+MOST_SKEW = 1.2  # beyond this, no expansion in it holds
 
 
 class Information(NamedTuple):
@@ -135,6 +136,12 @@ class Surface:
         other._starts = self._starts
         return other
 
+    def forget_all_but(self, thetas: Array) -> None:
+        """A mode holds several arrays as long as the sample."""
+        keys = (theta.tobytes() for theta in thetas)
+        self._known = {key: self._known[key] for key in keys if key in self._known}
+        self._starts = list(self._known.values()) or self._starts[:1]
+
     def point(self, theta: Array, latent: Array, start: Array) -> Point:
         """The log posterior and its derivatives. `start` is near the groups' modes."""
         problem, nesting, x = self.problem, self.problem.nesting, self.x
@@ -148,7 +155,7 @@ class Surface:
         problem, nesting, x = self.problem, self.problem.nesting, self.x
         beta, z, sigma = latent[: len(x)], latent[len(x) :], theta[nesting.outer]
         score, weight = found.score * self.row_weight, found.weight * self.row_weight
-        shared, weighted = found.shared * np.sqrt(self.row_weight), x * weight
+        shared = found.shared * np.sqrt(self.row_weight)
 
         pull = problem.precision @ (beta - problem.centre)
         precision, logdet = nesting.prior(theta)
@@ -157,6 +164,7 @@ class Surface:
         height += np.sum(self.tilt * beta) - (beta - problem.centre) @ pull / 2
         of_beta = np.einsum("pn,n->p", x, score) - pull + self.tilt
         shared_x = problem.by_group(problem.by_cell(x * shared))
+        weighted = x * weight
         own = weighted @ x.T - shared_x @ shared_x.T + problem.precision
         if problem.within is not None:
             within, contrast = problem.within / theta[-1] ** 2, np.append(-beta, 1)
@@ -257,9 +265,23 @@ class Surface:
         latent, information = point.latent + step, point.information
         logdet = information.factor.logdet
         if self.restricted:
-            logdet += np.linalg.slogdet(information.schur)[1]
+            logdet += np.linalg.slogdet(information.schur)[1] - 2 * self._beyond_laplace(point)
         value = point.height + (gain - logdet) / 2 - np.sum(self.tilt * latent[: len(self.x)])
         return Mode(latent, float(value), point, abs(gain) ** 0.5) if np.isfinite(value) else None
+
+    def _beyond_laplace(self, point: Point) -> float:
+        """The next term of the log marginal likelihood: each independent level's skewness²/12.
+
+        That is Stirling's for a Poisson count. Without it, σ is too small for a rare outcome.
+        """
+        problem, nesting, factor = self.problem, self.problem.nesting, point.information.factor
+        if problem.family.link.linear or not nesting.pattern.is_diagonal:
+            return 0.0
+        thirds = nesting.z_transposed @ problem.by_cell(
+            point.integrals.group_bend * self.row_weight
+        )
+        skewness = thirds * (point.theta[nesting.outer] * np.sqrt(factor.inverse)) ** 3
+        return float(np.minimum(skewness**2, MOST_SKEW**2).sum() / 12)
 
 
 def _positive(matrix: Array) -> tuple[Array, Array]:

@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from eblup.kernels.batching import Array
-from eblup.models.multilevel.kernel.laplace import Mode, Surface
+from eblup.models.multilevel.kernel.laplace import MOST_SKEW, Mode, Surface
 
-# The expansions hold for moderate variances and skewness, so they are held within these.
-_WIDEST, _MOST_SKEW = 8.0, 1.2
+# The expansions hold for moderate variances, so they are held within this.
+_WIDEST = 8.0
 
 
 class Conditional:
@@ -159,13 +159,13 @@ class Conditional:
 
     @cached_property
     def inner_means(self) -> Array:
-        """Of the inner levels z. A group's score gains because its rows' η do not move together."""
+        """Of the inner z. A row whose η strays by ε from its group's adds `−cov(z, Wε²/2)`."""
         found, problem = self.mode.point.integrals, self.problem
         if problem.family.link.linear:
             return found.mean
         gains = self._spreads[1] * self._third_derivatives[0] / 2
         gains = problem.by_group(problem.by_cell(gains)) / self.nesting.group_weight
-        return found.mean + self.theta[self.nesting.inner] * found.variance * gains
+        return found.mean + self.theta[self.nesting.inner] * gains
 
     @cached_property
     def group_design(self) -> tuple[Array, sparse.csr_array]:
@@ -283,5 +283,5 @@ def unskewed(values: Array, skewness: Array) -> Array:
 
 
 def _cube(skewness: Array) -> tuple[Array, Array]:
-    a = np.clip(skewness, -_MOST_SKEW, _MOST_SKEW) / 6
+    a = np.clip(skewness, -MOST_SKEW, MOST_SKEW) / 6
     return a, np.sqrt(1 + a**2 * (4 + 5 / 3 * a**2))

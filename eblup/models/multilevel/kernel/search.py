@@ -135,16 +135,17 @@ def star(
 
 
 def thinned(nodes: Array, weights: Array) -> Array:
-    """Weights, mostly 0, with the same means, covariances, and third and fourth moments.
+    """Weights, mostly 0, with the same moments: up to the fifth for two parameters.
 
-    Nonnegative least squares finds them, with no more nodes than there are moments.
+    Nonnegative least squares finds them, with no more nodes than there are moments. Without the
+    mixed ones, a small σ of one effect may be left only beside a large σ of another.
     """
-    gaps = nodes - weights @ nodes
+    gaps, degree = nodes - weights @ nodes, max(7 - nodes.shape[1], 3)
     z = (gaps / np.sqrt(weights @ gaps**2 + 1e-24)).T
-    pairs = (a * b for a, b in combinations_with_replacement(z, 2))
+    factors = combinations_with_replacement([np.ones(len(nodes)), *z], degree)
     # Scaling by the weights makes the search take the probable nodes first.
-    moments = np.array([np.ones(len(nodes)), *z, *pairs, *z**3, *z**4]) * weights
-    if len(nodes) <= 2 * len(moments):
+    moments = np.array([*(np.prod(own, axis=0) for own in factors), *z**4]) * weights
+    if len(nodes) <= len(moments):
         return weights
     from scipy.optimize import nnls
 
