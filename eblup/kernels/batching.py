@@ -4,6 +4,8 @@ Each new shape costs about a second of compilation, so areas and columns are pad
 sizes, and a large batch goes through in chunks of one length.
 """
 
+import gc
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,9 +30,17 @@ def area_bucket(areas: int) -> int:
     return -(-areas // 1024) * 1024 if areas <= 4096 else 1 << (areas - 1).bit_length()
 
 
+def aligned_zeros(shape: tuple[int, ...]) -> Array:
+    """Zeros that XLA reads in place if they are many, which takes an address divisible by 64."""
+    if (size := math.prod(shape)) < _LARGE:
+        return np.zeros(shape)
+    spare = np.zeros(size + 8)
+    return spare[-spare.ctypes.data % 64 // 8 :][:size].reshape(shape)
+
+
 def pad_areas(values: Array) -> Array:
     """Pad the last axis to its bucket with zeros."""
-    padded = np.zeros((*values.shape[:-1], area_bucket(values.shape[-1])))
+    padded = aligned_zeros((*values.shape[:-1], area_bucket(values.shape[-1])))
     padded[..., : values.shape[-1]] = values
     return padded
 
@@ -58,7 +68,10 @@ def batched(kernel: Callable[..., Any]) -> Callable[..., Any]:
         count, areas = len(data[0]), data[0].shape[-1]
         if count * areas < _WORTH_COMPILING or areas >= _LARGE:
             parts = [single(type(data)(*one), *shared) for one in zip(*data, strict=True)]
-            return jax.tree.map(lambda *arrays: np.array([*map(np.asarray, arrays)]), *parts)
+            found = jax.tree.map(lambda *arrays: np.array([*map(np.asarray, arrays)]), *parts)
+            if areas >= _LARGE:
+                gc.collect(0)  # until a collection, JAX holds on to the arguments
+            return found
         chunk, parts = min(32, max(1, _BATCH_AREAS // areas)), []
         for start in range(0, count, chunk):
             rows = np.minimum(np.arange(start, start + chunk), count - 1)

@@ -42,6 +42,9 @@ def one_way(ratio: Any, weight: Any, noise: Any, z: Any, within: Any) -> tuple[A
 
     z is (q, areas), or its `Products`. With those, NumPy's arrays may have axes before the areas.
     """
+    if isinstance(z, jax.Array) and len(weight) > _CHUNK_AREAS:
+        logs, cross = _in_blocks(ratio, weight, jnp.broadcast_to(noise, weight.shape), z)
+        return logs, within + cross
     v = noise + weight * ratio
     return sum_of_logs(v), within + _cross_products(z, weight / v)
 
@@ -65,19 +68,24 @@ def along(function: Callable[[jax.Array], jax.Array], grid: jax.Array, z: Any) -
 
 
 def _cross_products(z: Any, weights: Any) -> Any:
-    """`Σ w z̄ z̄'`. JAX takes many areas in blocks, since each derivative would hold a copy of z."""
+    """`Σ w z̄ z̄'`."""
     if isinstance(z, Products):
         # XLA would copy the transpose at every step.
         sums = z.pairs @ weights if weights.ndim == 1 else weights @ z.pairs.mT
         return sums[..., _triangle(math.isqrt(2 * sums.shape[-1]))[2]]
-    if isinstance(weights, np.ndarray) or len(weights) <= _CHUNK_AREAS:
-        return (z * weights) @ z.T
+    return (z * weights) @ z.T
 
-    def block(start: jax.Array) -> Any:
-        parts = (jax.lax.dynamic_slice_in_dim(a, start, _CHUNK_AREAS, -1) for a in (z, weights))
-        return _cross_products(*parts)
 
-    return jax.lax.map(block, np.arange(0, len(weights), _CHUNK_AREAS)).sum(axis=0)
+def _in_blocks(ratio: Any, *by_area: jax.Array) -> tuple[Any, Any]:
+    """`one_way` for many areas, of whose arrays each of JAX's derivatives would hold a copy."""
+
+    def block(start: jax.Array) -> tuple[Any, Any]:
+        parts = (jax.lax.dynamic_slice_in_dim(a, start, _CHUNK_AREAS, -1) for a in by_area)
+        weight, noise, z = parts
+        return one_way(ratio, weight, noise, z, 0.0)
+
+    logs, cross = jax.lax.map(block, np.arange(0, len(by_area[0]), _CHUNK_AREAS))
+    return logs.sum(), cross.sum(axis=0)
 
 
 @cache

@@ -1,10 +1,13 @@
 """Least squares on batches of cross-products, and the record of a fit."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from eblup.kernels.batching import Array
+
+_AREAS_AT_ONCE = 8192
 
 
 class Components(NamedTuple):
@@ -47,7 +50,8 @@ def invert(matrices: Array) -> Array:
 
 def weighted_cross(rows: Array, weights: Array) -> Array:
     """`Σ_a w_a z_a z_a'`, (B, q, q), from rows ([B,] areas, q) and weights (B, areas)."""
-    return (rows * weights[:, :, None]).mT @ rows
+    parts = ((rows[..., part, :], weights[:, part, None]) for part in _blocks(rows))
+    return reduce(np.add, ((z * w).mT @ z for z, w in parts))
 
 
 def regress(cross: Array) -> tuple[Array, Array, Array]:
@@ -75,4 +79,10 @@ def fitted(rows: Array, beta: Array) -> Array:
 
 def quadratic_forms(rows: Array, matrix: Array) -> Array:
     """`x_a' M x_a`, (B, areas)."""
-    return np.asarray(np.vecdot(rows @ matrix, rows))
+    parts = (rows[..., part, :] for part in _blocks(rows))
+    return np.concatenate([np.vecdot(x @ matrix, x) for x in parts], axis=-1)
+
+
+def _blocks(rows: Array) -> list[slice]:
+    """A copy of all the rows would be new memory, which is slow to come by."""
+    return [slice(i, i + _AREAS_AT_ONCE) for i in range(0, rows.shape[-2] or 1, _AREAS_AT_ONCE)]

@@ -110,7 +110,9 @@ class AreaModel(Model):
         ceiling = scale if self._transform in ("arcsin", "logit") else None
         sizes = None if size is None else data.sizes(size)
         domains = Domains(data.areas, data.n, target, scale, ceiling, sizes, data.notes)
-        return table_result(self, fitted, mse, domains, data.panel, level)
+        panel = data.panel
+        del data  # whose covariates would add to the peak of memory
+        return table_result(self, fitted, mse, domains, panel, level)
 
     def plan(self, sample: Sample, target: str) -> ModelPlan:
         left, right = split_formula(self.formula)

@@ -49,6 +49,8 @@ class Domains:
 
 def scaled(evaluation: Evaluation, scale: Array | float) -> Evaluation:
     """Means turned into the target."""
+    if isinstance(scale, float) and scale == 1:
+        return evaluation
     powers = {"direct": 1, "synthetic": 1, "uncorrected": 1, "direct_variance": 2}
     columns = {
         name: values * scale ** powers[name] if name in powers else values

@@ -167,7 +167,9 @@ class Fitted(ABC):
         """An error under the model with the model's own intervals, unless it has some."""
 
         def pivot(level: float) -> Array:
-            gaps = ratio(self.limits(level) - self.evaluation().estimate, np.sqrt(error.mse))
+            if np.isnan(limits := self.limits(level)).all():
+                return np.broadcast_to(np.nan, (2, *error.mse.shape))
+            gaps = ratio(limits - self.evaluation().estimate, np.sqrt(error.mse))
             return _SIDES * np.maximum(_SIDES * gaps, 0)  # no limit passes the estimate
 
         return error if error.pivot else replace(error, pivot=pivot)

@@ -258,5 +258,7 @@ def error_of_means(fitted: Fitted, mse: Any) -> Error:
 
 def in_target(error: Error, fitted: Fitted, scale: Array | float) -> Error:
     """An error of means as one of the target, with the model's intervals and its terms."""
-    terms = {name: term * scale**2 for name, term in fitted.error_terms().items()}
-    return replace(fitted.with_limits(error), mse=error.mse * scale**2, columns=terms)
+    mse, terms = error.mse, fitted.error_terms()
+    if not (isinstance(scale, float) and scale == 1):
+        mse, terms = mse * scale**2, {name: term * scale**2 for name, term in terms.items()}
+    return replace(fitted.with_limits(error), mse=mse, columns=terms)

@@ -48,21 +48,22 @@ class FittedFayHerriot(FittedAreas):
 
     def __post_init__(self) -> None:
         self.level = np.ones((1, 1)) if self.smoothed is None else self.smoothed.level
-        root = np.sqrt(self.level)
-        x = self.x if (root == 1).all() else self.x / root[:, :, None]
-        self._problem = x, self.y / root, self.psi / self.level
+        root, self._problem = np.sqrt(self.level), (self.x, self.y, self.psi)
+        if uneven := not (root == 1).all():
+            self._problem = self.x / root[:, :, None], self.y / root, self.psi / self.level
         fit = self.given or kernel.fit(*self._problem, self.method)
-        estimate = np.where((self.psi == 0) & ~np.isnan(fit.estimate), self.y, fit.estimate * root)
-        self.fit = fit._replace(synthetic=fit.synthetic * root, estimate=estimate)
-        self.components = fit.components
+        if uneven:
+            fit = fit._replace(synthetic=fit.synthetic * root, estimate=fit.estimate * root)
+        estimate = np.where((self.psi == 0) & ~np.isnan(fit.estimate), self.y, fit.estimate)
+        self.fit, self.components = fit._replace(estimate=estimate), fit.components
 
     def evaluation(self) -> Evaluation:
         return self._evaluation(self.fit.estimate, self.fit.synthetic, self.fit.gamma)
 
     def mse_terms(self) -> dict[str, Array]:
         g = kernel.mse_terms(*self._problem[::2], self.fit)
-        g = {name: term * self.level for name, term in g.items()}
         if self.smoothed is not None:
+            g = {name: term * self.level for name, term in g.items()}
             g["g4"] = self.fit.gamma**2 * np.nan_to_num(self.own_psi - self.psi)
         return g
 

@@ -12,7 +12,14 @@ import numpy as np
 from jax import lax
 
 from eblup.kernels import scoring
-from eblup.kernels.batching import Array, area_bucket, batched, column_slots, pad_areas
+from eblup.kernels.batching import (
+    Array,
+    aligned_zeros,
+    area_bucket,
+    batched,
+    column_slots,
+    pad_areas,
+)
 from eblup.kernels.elimination import gls_terms
 from eblup.kernels.one_way import along, one_way, with_products
 from eblup.kernels.regression import (
@@ -227,13 +234,13 @@ def _padded(x: Array, y: Array, psi: Array, used: Array) -> Areas:
     if (lower > 0).any() or (largest > _WIDE * smallest).any():
         x, residual = turned(x, residual, 1 / np.where(used, psi + lower[:, None], np.inf))
 
-    slots, padding = column_slots(x.shape[-1] + 1)
+    _, padding = column_slots(x.shape[-1] + 1)
     padding[-1] = 1
-    z = np.zeros((len(y), len(padding), area_bucket(y.shape[1])))
-    z[:, slots[:-1], : y.shape[1]] = x.mT * used[:, None, :]
-    z[:, -1, : y.shape[1]] = used * residual
-    sampled = pad_areas(used)
-    psi = np.where(sampled, pad_areas(psi), unit[:, None])
+    z = aligned_zeros((len(y), len(padding), area_bucket(y.shape[1])))
+    np.multiply(x.mT, used[:, None, :], out=z[:, : x.shape[-1], : y.shape[1]])
+    np.multiply(residual, used, out=z[:, -1, : y.shape[1]])
+    sampled, psi = pad_areas(used), pad_areas(psi)
+    np.copyto(psi, unit[:, None], where=sampled == 0)
     return Areas(z, psi, sampled, padding[None].repeat(len(y), axis=0), lower, upper, unit)
 
 
