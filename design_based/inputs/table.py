@@ -53,12 +53,20 @@ class Table:
         return len(self.frame)
 
     def __contains__(self, column: object) -> bool:
-        return column in self.frame.columns
+        return column in self._places or column in self.frame.columns
 
     @cached_property
     def names(self) -> tuple[Any, ...]:
         """The names of the columns."""
         return tuple(self.frame.columns.tolist())
+
+    @cached_property
+    def _places(self) -> dict[Any, int | None]:
+        """The position of each name, or None if several columns have it."""
+        places: dict[Any, int | None] = {}
+        for position, name in enumerate(self.names):
+            places[name] = None if name in places else position
+        return places
 
     def rows(self, keep: Array) -> "Table":
         """The rows where `keep` is true. Messages still use the original row labels."""
@@ -89,9 +97,8 @@ class Table:
 
     def plain(self, column: str) -> Array | None:
         """The column as it is, if it is there once, and NumPy holds it as numbers or booleans."""
-        if not isinstance(column, str) or self.names.count(column) != 1:
-            return None
-        return stored_numbers(self.frame, self.names.index(column))
+        position = self._places.get(column) if isinstance(column, str) else None
+        return None if position is None else stored_numbers(self.frame, position)
 
     def is_numeric(self, column: str) -> bool:
         """Whether a column holds numbers or booleans, however they are stored."""

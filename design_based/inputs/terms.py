@@ -31,7 +31,7 @@ _UNCLASSED = (
 
 def read_outcome(text: str, table: Table) -> Array:
     """A column, or an expression of columns, as floats with NaN where it is missing."""
-    if not isinstance(text, str) or text in table.names:
+    if text in table or not isinstance(text, str):
         values = _outcome_column(text, table)
     elif re.match(r"[\w.\s]*~", text):
         raise InputError(f"Name the outcome alone, such as 'income', not the formula {text!r}.")

@@ -1,11 +1,13 @@
 """Work that other processes begin while this one is busy, and that all then finish together."""
 
+import os
 import signal
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from multiprocessing import get_context
+from multiprocessing import get_context, parent_process
 from typing import TypeVar
 
 from design_based.errors import EstimationWarning
@@ -46,3 +48,11 @@ def _prepare() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     warnings.simplefilter("ignore", EstimationWarning)
     tune()
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    """A worker whose command was killed would wait for tasks for ever."""
+    if parent := parent_process():
+        parent.join()
+        os._exit(1)
