@@ -64,8 +64,7 @@ def run_demo(folder: Path) -> None:
 
     cells = persons.groupby(_CELLS, observed=True).size()
     population = db.Population(cells.reset_index(name="N"), area="area", size="N")
-    # A worker begins with the linear models, while this process makes the report. So neither
-    # compiles or imports what the other does.
+    # A worker begins with the linear models, so that this process need not compile them.
     linear = [name for name in _ESTIMATORS if name != "Multilevel"]
     tasks = [partial(_tables, one, population, linear) for one in (sample, *others)]
     tasks += [partial(_tables, one, population, ["Multilevel"]) for one in others]
