@@ -9,7 +9,8 @@ import numpy as np
 from design_based.inputs.table import Array
 from eblup.models.core.explained import Explained
 from eblup.models.multilevel.data import Data
-from eblup.models.multilevel.kernel.posterior import Conditional, balanced
+from eblup.models.multilevel.kernel.normals import balanced
+from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.kernel.prediction import POOLED, Bins, Predictor, Totals
 from eblup.models.multilevel.kernel.projection import Projection
 from eblup.models.multilevel.observed import Observed

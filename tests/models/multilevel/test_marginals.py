@@ -4,12 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.special import polygamma
+from scipy.special import expit, polygamma
 
 import design_based as db
 import eblup
 from eblup.models.multilevel.kernel.families import Binomial
-from eblup.models.multilevel.kernel.links import Log
+from eblup.models.multilevel.kernel.links import Log, hermite
+from eblup.models.multilevel.kernel.marginals import Marginals
+from eblup.models.multilevel.kernel.prediction import POOLED, Bins, Predictor, Totals
+from eblup.models.multilevel.kernel.projection import Projected
 from tests.models.multilevel.area_cases import borders, mapped
 from tests.models.multilevel.cases import clustered, fit, hard_problem
 
@@ -76,6 +79,22 @@ def test_a_count_of_unlike_units_has_their_mean_and_variance(chances):
     counts = Binomial().count(np.random.default_rng(0), *moments, len(p) * ones)
     assert counts.mean() == pytest.approx(p.sum(), abs=0.01)
     assert counts.var() == pytest.approx(p @ (1 - p), rel=0.06)
+
+
+@pytest.mark.parametrize(("units", "psus"), [(1, 1), (5, 1), (20, 2)])
+def test_a_few_units_in_pooled_psus_have_the_exact_variance(units, psus):
+    size, one = np.array([float(units)]), np.ones((1, 1))
+    bins = Bins(np.array([0]), size, size, one, np.zeros(1), np.array([[POOLED]]), one / psus)
+    predictor = Predictor(Binomial(), bins, 1)
+    totals = predictor.expected(np.ones(1), -one / 2, np.empty((0, 1)))
+    table = Marginals(Binomial(), size, True, [Projected(one[0], totals, 0 * size)], one[0])
+    many = Totals(*(np.repeat(values, 100_000, axis=1) for values in totals))
+
+    z, weights = hermite(40)
+    first, second = (weights @ expit(z - 0.5) ** power for power in (1, 2))
+    exact = units * (first - second) + units**2 / psus * (second - first**2)
+    assert table.variance[0] == pytest.approx(exact, rel=0.002)
+    assert predictor.drawn(np.random.default_rng(0), many).var() == pytest.approx(exact, rel=0.015)
 
 
 def test_a_negative_mean_of_an_endless_population_overflows_nothing():

@@ -18,6 +18,7 @@ from scipy.linalg import lapack
 from eblup.kernels.batching import Array
 from eblup.kernels.settings import kernel_settings
 from eblup.models.multilevel.kernel.factor import Factor, factored
+from eblup.models.multilevel.kernel.normals import MOST_SKEW
 from eblup.models.multilevel.kernel.problem import Problem
 from eblup.models.multilevel.kernel.quadrature import Integrals, Integrator
 
@@ -25,7 +26,6 @@ _MOST_STEPS = 60
 # The modes that are kept hold about so many rows. An outer level counts as 20, for its factor.
 _ROWS_KEPT = 2**22
 _LONGEST_STEP = 5.0  # in η
-MOST_SKEW = 1.2  # beyond this, no expansion in it holds
 
 
 class Information(NamedTuple):
@@ -270,9 +270,9 @@ class Surface:
         return Mode(latent, float(value), point, abs(gain) ** 0.5) if np.isfinite(value) else None
 
     def _beyond_laplace(self, point: Point) -> float:
-        """The next term of the log marginal likelihood: each independent level's skewness²/12.
+        """Each independent level's skewness²/12, without which σ is too small for a rare outcome.
 
-        That is Stirling's for a Poisson count. Without it, σ is too small for a rare outcome.
+        For Poisson counts that is the next term of the log marginal likelihood, as in Stirling's.
         """
         problem, nesting, factor = self.problem, self.problem.nesting, point.information.factor
         if problem.family.link.linear or not nesting.pattern.is_diagonal:

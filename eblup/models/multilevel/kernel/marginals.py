@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel.families import Family
-from eblup.models.multilevel.kernel.posterior import unskewed
+from eblup.models.multilevel.kernel.normals import unskewed
 from eblup.models.multilevel.kernel.projection import Projected
 
 # Beyond these the errors pass those of the draws: the share of the variance that a projection may
@@ -38,7 +38,7 @@ class Marginals:
         varied, ceiling, size = varied * counted, self.link.ceiling, self.size[:, None]
 
         self.mean = first @ every
-        counting = (first - (second + varied / size) / ceiling) @ every * self.counts
+        counting = (first - second / ceiling) @ every * self.counts
         between = (first - self.mean[:, None]) ** 2 @ every
         self.variance = between + varied @ every + counting
         left_out = weights @ [node.left_out for node in nodes]
@@ -49,8 +49,8 @@ class Marginals:
         # Units of unequal μ are counted as precisely as more units with one μ would be.
         self._worth = self.size
         if self.counts:
-            alike, unlike = ((first - v / ceiling) @ every for v in (first**2 / size, second))
-            self._worth = self.size * np.maximum(alike / np.maximum(unlike, 1e-300), 1)
+            alike = (first - (first**2 + varied) / size / ceiling) @ every
+            self._worth = self.size * np.maximum(alike / np.maximum(counting, 1e-300), 1)
 
         starts = np.cumsum([0] + [len(node.weights) for node in nodes[:-1]])
         within = np.concatenate([node.weights for node in nodes])

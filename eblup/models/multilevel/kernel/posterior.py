@@ -7,16 +7,30 @@ moments of the innermost effect, come from the quadrature.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtri
 
 from eblup.kernels.batching import Array
-from eblup.models.multilevel.kernel.laplace import MOST_SKEW, Mode, Surface
+from eblup.models.multilevel.kernel.laplace import Mode, Surface
+from eblup.models.multilevel.kernel.normals import balanced, skewed
 
 # The expansions hold for moderate variances, so they are held within this.
 _WIDEST = 8.0
+
+
+class _Thirds(NamedTuple):
+    """For each row, the third derivatives of its group's log L.
+
+    When the rows' η move by `δ + ε`, with ε of mean 0 over the group, the third differential is the
+    sum of `own (δ + ε)³ + (shared − own) δ³ + apart ε³`. The inner effect takes up most of δ, and
+    so damps the first two, but it takes up none of ε.
+    """
+
+    own: Array
+    shared: Array
+    apart: Array
 
 
 class Conditional:
@@ -77,13 +91,14 @@ class Conditional:
         spread = spread + (by_beta * (prior @ by_beta)).sum(axis=1)
         squares, traces = z @ held, spread @ members
 
-        spread = self._group_spreads
+        spread, weight = self._group_spreads, nesting.group_weight
         own = self.inner_given(self._added(self.mean), spread, slice(None))
-        squares[inner], traces[inner] = own @ own, found.variance.sum() + found.slope**2 @ spread
-        held[:, inner] = self.sigma * (self.group_design[1].T @ (found.slope * own))
+        squares[inner] = weight @ own**2
+        traces[inner] = weight @ (found.variance + found.slope**2 * spread)
+        held[:, inner] = self.sigma * (self.group_design[1].T @ (weight * found.slope * own))
         information = np.diag(squares) - held.T @ factor.solve(held)
-        information[inner, inner] -= found.variance @ own**2
-        expected = nesting.levels - traces
+        information[inner, inner] -= (weight * found.variance) @ own**2
+        expected = nesting.free_levels - traces
         return (squares - expected) / 2, information / 2, squares / np.maximum(expected, 1e-9)
 
     def left_out(self) -> tuple[Array, Array, Array]:
@@ -148,14 +163,14 @@ class Conditional:
     @cached_property
     def beta_skewness(self) -> Array:
         """Along each column of that root."""
-        (own, _), (rows, groups) = self._third_derivatives, self._moves
-        shared = self.problem.by_group(self.cell_thirds - self.problem.by_cell(own))
-        return (rows**2 * rows) @ own + (groups**2 * groups) @ shared
+        thirds, (rows, groups, strays) = self._thirds, self._moves
+        shared = self.problem.by_group(self.cell_thirds - self.problem.by_cell(thirds.own))
+        return _cube(rows) @ thirds.own + _cube(groups) @ shared + _cube(strays) @ thirds.apart
 
     @cached_property
     def cell_thirds(self) -> Array:
         """The third derivative of the log-likelihood, when a cell's η moves with its group's."""
-        return self.problem.by_cell(self._third_derivatives[1])
+        return self.problem.by_cell(self._thirds.shared)
 
     @cached_property
     def inner_means(self) -> Array:
@@ -163,17 +178,14 @@ class Conditional:
         found, problem = self.mode.point.integrals, self.problem
         if problem.family.link.linear:
             return found.mean
-        gains = self._spreads[1] * self._third_derivatives[0] / 2
+        gains = self._spreads[1] * self._thirds.own / 2
         gains = problem.by_group(problem.by_cell(gains)) / self.nesting.group_weight
         return found.mean + self.theta[self.nesting.inner] * gains
 
     @cached_property
     def group_design(self) -> tuple[Array, sparse.csr_array]:
         """The means of x (p, groups) and of Z over each group's rows, weighted by c."""
-        shared = self.information.shared
-        total = self.problem.by_group(shared)
-        total = np.where(total != 0, total, np.inf)
-        outer = self.nesting.z
+        shared, total, outer = self.information.shared, self._group_totals, self.nesting.z
         if not self.nesting.is_nested:
             outer = self.surface.shared_z(shared / total[self.nesting.group])
         return self.information.shared_x / total, outer
@@ -189,13 +201,14 @@ class Conditional:
         return gap[..., : self.p] @ x + (outer @ (self.sigma * gap[..., self.p :]).T).T
 
     @cached_property
-    def _moves(self) -> tuple[Array, Array]:
-        """What each column of the root does to the η of the rows and of the groups."""
+    def _moves(self) -> tuple[Array, Array, Array]:
+        """What each column of the root does to a row's `δ + ε`, a group's δ and a row's ε."""
         group_x, group_z = self.group_design
         carry = self.sigma[:, None] * (self.information.carry @ self.root)
         rows = self.root.T @ self.surface.x
         rows -= np.repeat((self.nesting.z @ carry).T, self.problem.counts, axis=1)
-        return rows, self.root.T @ group_x - (group_z @ carry).T
+        groups = self.root.T @ group_x - (group_z @ carry).T
+        return rows, groups, rows - np.repeat(groups, self.problem.group_counts, axis=1)
 
     @cached_property
     def _cell_covariances(self) -> Array:
@@ -205,83 +218,99 @@ class Conditional:
         return np.einsum("cjk,ck->cj", inverse, self.sigma[self.nesting.columns])
 
     @cached_property
+    def _group_covariances(self) -> Array:
+        """The same of the mean η of the cell's group."""
+        nesting = self.nesting
+        if nesting.is_nested:
+            return self._cell_covariances
+        every = self._scaled_design() @ nesting.pattern.matrix(self.information.factor.inverse)
+        every.sort_indices()
+        own = every[nesting.group.repeat(nesting.columns.shape[1]), nesting.columns.ravel()]
+        return (own * nesting.z.data).reshape(nesting.columns.shape)
+
+    @cached_property
     def _cell_variances(self) -> Array:
         """Of the sum of a cell's outer effects, given β."""
-        return np.maximum(
-            (self._cell_covariances * self.sigma[self.nesting.columns]).sum(axis=1), 0
-        )
+        return np.maximum(self._with_cell(self._cell_covariances), 0)
 
     @cached_property
     def _group_variances(self) -> Array:
         """The same of a group's mean."""
         if self.nesting.is_nested:
             return self._cell_variances
-        design = self._scaled_design()
-        inverse = self.nesting.pattern.matrix(self.information.factor.inverse)
-        return np.maximum((design @ inverse).multiply(design).sum(axis=1), 0)
+        shared, by_group = self.information.shared, self.problem.by_group
+        total = by_group(shared * self._with_cell(self._group_covariances))
+        return np.maximum(total / self._group_totals, 0)
+
+    def _with_cell(self, covariances: Array) -> Array:
+        """From something's covariances with a cell's outer levels, that with their effects' sum."""
+        return np.einsum("cj,cj->c", covariances, self.sigma[self.nesting.columns])
+
+    @cached_property
+    def _group_totals(self) -> Array:
+        """The sums of c, to divide by."""
+        total = self.problem.by_group(self.information.shared)
+        return np.where(total != 0, total, np.inf)
 
     @cached_property
     def _group_spreads(self) -> Array:
-        """That with what β adds."""
-        return self._group_variances + np.einsum("pn,pn->n", *[self._moves[1]] * 2)
+        """A group's variance with what β adds."""
+        return self._group_variances + _squares(self._moves[1])
 
     @cached_property
-    def _third_derivatives(self) -> tuple[Array, Array]:
-        """Of a row's own log density; and of its group's, twice along all η, once in its own."""
+    def _thirds(self) -> _Thirds:
         found, weight = self.mode.point.integrals, self.surface.row_weight
-        return found.bend * weight, found.group_bend * weight
+        own, undamped = found.bend * weight, 1 / found.variance - 1
+        return _Thirds(
+            own, found.group_bend * weight, own * undamped.repeat(self.problem.group_counts)
+        )
 
     @cached_property
-    def _spreads(self) -> tuple[Array, Array]:
-        """The variance of a row's η without the inner effect: its group's part, and the rest."""
-        rows, counts = self._moves[0], self.problem.counts
-        of_rows = np.repeat(self._cell_variances, counts) + np.einsum("pn,pn->n", rows, rows)
-        of_rows, of_groups = (
-            v / np.sqrt(1 + (v / _WIDEST) ** 2) for v in (of_rows, self._group_spreads)
-        )
-        of_groups = np.repeat(of_groups, self.problem.group_counts)
-        return of_groups, of_rows - of_groups
+    def _spreads(self) -> tuple[Array, Array, Array]:
+        """Without the inner effect, the variance of δ, that of `δ + ε` beyond it, and that of ε."""
+        (rows, _, strays), counts, cells = self._moves, self.problem.counts, self._cell_variances
+        of_rows, of_strays = np.repeat(cells, counts) + _squares(rows), _squares(strays)
+        if not self.nesting.is_nested:
+            apart = cells - 2 * self._with_cell(self._group_covariances)
+            of_strays += np.repeat(apart + self._group_variances[self.nesting.group], counts)
+        of_groups = np.repeat(_moderate(self._group_spreads), self.problem.group_counts)
+        return of_groups, _moderate(of_rows) - of_groups, _moderate(of_strays)
 
     @cached_property
     def _pull(self) -> Array:
         """The gradient of `−log|H|/2` in (β, z)."""
-        (shared, beyond), (own, of_group) = self._spreads, self._third_derivatives
-        pull = (shared * of_group + beyond * own) / 2
-        of_z = self.sigma * (self.nesting.z_transposed @ self.problem.by_cell(pull))
+        (shared, beyond, strays), thirds, problem = self._spreads, self._thirds, self.problem
+        apart = strays * thirds.apart
+        # That acts on ε, which is a row's η less its group's mean.
+        mean = problem.by_group(problem.by_cell(apart)) / self._group_totals
+        weights = self.mode.point.integrals.shared * np.sqrt(self.surface.row_weight)
+        apart -= weights * mean.repeat(problem.group_counts)
+        pull = (shared * thirds.shared + beyond * thirds.own + apart) / 2
+        of_z = self.sigma * (self.nesting.z_transposed @ problem.by_cell(pull))
         return np.append(self.surface.x @ pull, of_z)
 
     @cached_property
     def _outer_shape(self) -> tuple[Array, Array]:
-        """The standard deviation and the skewness of each outer level, given β, as columns."""
+        """The standard deviation and the skewness of each outer level, given β, as columns.
+
+        Only the cells that have the level count, since the others hardly move with it.
+        """
         spread = np.sqrt(self.information.factor.inverse[self.nesting.pattern.diagonal])
-        thirds = (self.cell_thirds[:, None] * self._cell_covariances**3).ravel()
-        skewness = np.bincount(self.nesting.columns.ravel(), thirds, len(spread)) / spread**3
-        return spread[:, None], skewness[:, None]
+        own, shared, apart = (self.problem.by_cell(values)[:, None] for values in self._thirds)
+        cell, group = self._cell_covariances, self._group_covariances
+        thirds = own * _cube(cell) + (shared - own) * _cube(group) + apart * _cube(cell - group)
+        skewness = np.bincount(self.nesting.columns.ravel(), thirds.ravel(), len(spread))
+        return spread[:, None], (skewness / spread**3)[:, None]
 
 
-def balanced(random: np.random.Generator, rows: int, count: int) -> Array:
-    """Standard normal draws in mirrored pairs. A row has one from each slice of probability."""
-    half = count // 2
-    slices = random.permuted(np.broadcast_to(np.arange(half, dtype=float), (rows, half)), axis=1)
-    signed = random.uniform(-1, 1, (rows, half))
-    draws = np.copysign(ndtri((slices + 1 - np.abs(signed)) / max(count, 1)), signed)
-    return np.hstack([draws, -draws, random.standard_normal((rows, count % 2))])
+def _moderate(variance: Array) -> Array:
+    return variance / np.sqrt(1 + (variance / _WIDEST) ** 2)
 
 
-def skewed(z: Array, skewness: Array) -> Array:
-    """Standard normal draws given a skewness, by Wilson and Hilferty's cube. Mean 0, variance 1."""
-    a, scale = _cube(skewness)
-    return (z * (1 + a * z * (1 + a * z / 3)) - a) / scale
+def _squares(moves: Array) -> Array:
+    return np.einsum("pn,pn->n", moves, moves)
 
 
-def unskewed(values: Array, skewness: Array) -> Array:
-    """The inverse of that."""
-    a, scale = _cube(skewness)
-    plain = values * scale + a
-    root = np.cbrt(1 + 3 * a * plain)
-    return 3 * plain / (1 + root * (1 + root))
-
-
-def _cube(skewness: Array) -> tuple[Array, Array]:
-    a = np.clip(skewness, -MOST_SKEW, MOST_SKEW) / 6
-    return a, np.sqrt(1 + a**2 * (4 + 5 / 3 * a**2))
+def _cube(values: Array) -> Array:
+    """NumPy takes a power of a negative number far more slowly."""
+    return values * values * values

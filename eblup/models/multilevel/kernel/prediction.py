@@ -108,6 +108,8 @@ class Predictor:
         """The totals themselves."""
         size = np.where(self.size > 0, self.size, 1.0)
         mean = self.family.link.vary(random, totals.first / size, totals.variance / size**2)
-        # The units' μ differ as they did before the mean was varied.
-        unequal = np.maximum(totals.second / size - (totals.first / size) ** 2, 0)
+        # The units' μ differ by their variance less that of their mean.
+        unequal = np.maximum(
+            totals.second / size - (totals.first**2 + totals.variance) / size**2, 0
+        )
         return (self.size > 0) * self.family.count(random, mean, mean**2 + unequal, size)

@@ -46,6 +46,14 @@ class Nesting:
         return np.repeat(effects, self.levels * (effects != self.inner))
 
     @cached_property
+    def free_levels(self) -> Array:
+        """Each effect's levels less its constraints. A group counts by its weight."""
+        sums = (own.constraints if own else None for own in self.structures)
+        free = self.levels - np.array([0.0 if own is None else own.shape[0] for own in sums])
+        free[self.inner] = self.group_weight.sum()
+        return free
+
+    @cached_property
     def starts(self) -> Array:
         """Where each outer effect begins."""
         return np.searchsorted(self.outer, np.arange(len(self.levels)))

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel.links import hermite
-from eblup.models.multilevel.kernel.posterior import Conditional, skewed
+from eblup.models.multilevel.kernel.normals import skewed
+from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.kernel.prediction import POOLED, Predictor, Totals
 from eblup.models.multilevel.kernel.problem import Nesting
 
