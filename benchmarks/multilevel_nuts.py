@@ -97,7 +97,7 @@ def by_nuts(name: str, draws: int) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(AGAINST_NUTS))
-    parser.add_argument("--draws", type=int, default=30_000)
+    parser.add_argument("--draws", type=int, default=100_000)
     parser.add_argument("--write", action="store_true")
     arguments, tables = parser.parse_args(), []
     print("| Case | Mean | Standard deviation | Lower limit | Upper limit |\n" + "| --- " * 5 + "|")

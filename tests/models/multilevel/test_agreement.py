@@ -95,8 +95,8 @@ def test_posteriors_equal_a_long_run_of_nuts(name):
     found = gaps(against_nuts(name).table, nuts).abs()
     assert found["estimate"].max() < 0.1
     assert (found.mean() < 0.1).all()
-    # In one area, the noise of NUTS and the step of one count may each add half as much again.
-    assert found[["lower", "upper"]].max(axis=None) < 0.15
+    # With a rare outcome, the step of one count is itself a tenth.
+    assert found[["lower", "upper"]].max(axis=None) < 0.12
 
 
 def test_without_psus_the_normal_model_is_the_nested_error_model():
