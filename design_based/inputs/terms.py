@@ -107,17 +107,21 @@ class Coding:
 
     def matrix(self, table: Table) -> Array:
         """The same columns for the rows of another table, (rows, p)."""
+        return np.asarray(self.by_column(table)).T
+
+    def by_column(self, table: Table) -> Array | list[Array]:
+        """Its transpose, whose rows are the table's own columns if the terms are plain."""
         check_matrix(len(table), len(self.names), table.name)
         for factor in self.side.factors:
             for alias in _slopes(factor):
                 self.columns[alias].check_slope(table)
         if self.spec is None:
-            return np.array(self._plain(table)).T
+            return self._plain(table)
         evaluator = _evaluator(self.columns, table, self)
         values = {f: _covariate(self.side, f, evaluator, table) for f in self.side.factors}
         said = (self.side.restore(note) for note in evaluator.notes)
         self.notes.extend([note for note in said if note not in self.notes])
-        return self._assemble(self.spec, values, table)
+        return self._assemble(self.spec, values, table).T
 
     @property
     def positions(self) -> dict[Term, list[int]]:

@@ -18,7 +18,7 @@ from design_based.rows.held import HeldRows, Result
 from design_based.sample import Covariates, Outcome, Sample
 from design_based.totals import indicator
 
-Extra = Callable[[HeldRows], Array] | None
+Extra = Callable[[HeldRows], list[Array]] | None
 
 _BLOCK = 2**15
 _COMPARED = 2048  # about this many units show the spread of the covariates
@@ -31,7 +31,7 @@ class Block(NamedTuple):
     x: Array
     units: Array | None
     persons: Array | None
-    extra: Array | None = None
+    extra: Sequence[Array] = ()
 
     def weighted(self, values: Array) -> Array:
         for factor in (self.units, self.persons):
@@ -64,7 +64,7 @@ class Census:
             sample.check_means(self._coding, units, area)
         elif population.are_means:
             self.check_identical(self._coding, units, area, model)
-        self._held = self._block(population) if isinstance(population, HeldRows) else None
+        self._held = self._coded(population) if isinstance(population, HeldRows) else None
 
         means = np.zeros((len(sizes), x.shape[1]))
         self.persons = sizes if household is None else np.zeros(len(sizes))
@@ -111,26 +111,28 @@ class Census:
         sizes = self._population.area_sizes
 
         def sums(block: Block) -> Array:
-            assert block.extra is not None
-            values = block.extra if block.units is None else block.extra * block.units
+            values = block.extra[0] if block.units is None else block.extra[0] * block.units
             return np.bincount(block.area, values, len(sizes))
 
-        return sum(self.each(sums, [column], lambda part: part.table.numbers(column))) / sizes
+        return sum(self.each(sums, [column], lambda part: [part.table.numbers(column)])) / sizes
 
     def _blocks(self, part: HeldRows, extra: Extra) -> Iterator[Block]:
-        whole = self._held or self._block(part)
-        whole = whole if extra is None else whole._replace(extra=extra(part))
+        (x, persons), columns = self._held or self._coded(part), extra(part) if extra else []
         step = max(_BLOCK, len(part.area_sizes))
-        for start in range(0, len(whole.area), step):
-            yield Block(*(None if a is None else a[start : start + step] for a in whole))  # type: ignore[arg-type]
+        for rows in (slice(i, i + step) for i in range(0, len(part.area), step)):
+            own = np.array([column[rows] for column in x]) if isinstance(x, list) else x[:, rows]
+            yield Block(
+                part.area[rows],
+                own.T,
+                part.size[rows] if part.has_sizes else None,
+                None if persons is None else persons[rows],
+                [column[rows] for column in columns],
+            )
 
-    def _block(self, part: HeldRows) -> Block:
-        return Block(
-            part.area,
-            self._coding.matrix(part.table),
-            part.size if part.has_sizes else None,
-            None if self._household is None else household_sizes(part.table, self._household),
-        )
+    def _coded(self, part: HeldRows) -> tuple[Array | list[Array], Array | None]:
+        """The columns of x, and the households' sizes."""
+        persons = None if self._household is None else household_sizes(part.table, self._household)
+        return self._coding.by_column(part.table), persons
 
     def check_identical(self, coding: Coding, units: Table, area: Array, model: str) -> None:
         """Refuse rows of means, unless the covariates cannot differ between a row's units."""

@@ -57,20 +57,19 @@ class Units:
         ]
         columns += [column] if isinstance(column, str) else []
 
-        def read(part: HeldRows) -> Array:
+        def read(part: HeldRows) -> list[Array]:
             found = [levels.of(part)] if levels else []
             found += [own_lines(part.table, column)] if isinstance(column, str) else []
-            return np.array([*found, *(variance.z(part.table).T if variance else ())]).T
+            return [*found, *(variance.z(part.table).T if variance else ())]
 
         def of_block(block: Block) -> Result:
-            extra = np.empty((len(block.area), 0)) if block.extra is None else block.extra
-            level, psu = block.area, None
+            extra, level, psu = list(block.extra), block.area, None
             if psus is not None and psus.sampled is not None:
-                psu, extra = extra[:, 0].astype(np.intp, copy=False), extra[:, 1:]
+                psu = extra.pop(0)
                 own = psus.sampled.take(psu)
                 level = np.where(own < 0, level, own + len(self.census.persons))
-            if isinstance(column, str):
-                return function(Rows(block, level, extra[:, 0], extra[:, 1:], psu))
-            return function(Rows(block, level, column, extra, psu))
+            line = extra.pop(0) if isinstance(column, str) else column
+            z = np.reshape(extra, (len(extra), len(level))).T
+            return function(Rows(block, level, line, z, psu))
 
-        return self.census.each(of_block, columns, read if columns else None)
+        return self.census.each(of_block, columns, read)

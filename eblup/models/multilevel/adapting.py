@@ -53,6 +53,11 @@ class Terms:
         transform = vectors[:, kept] / np.sqrt(values[kept] * kept.sum()) / scale[:, None]
         return cls(candidate, regression, transform)
 
+    @property
+    def count(self) -> int:
+        """The number of its columns."""
+        return int(self.transform.shape[1])
+
     def columns(self, x: Array, area: Array) -> Array:
         """For any rows, from the formula's columns."""
         return (self.transform.T @ (self.candidate.raw(x, area).T - self.regression.T @ x.T)).T

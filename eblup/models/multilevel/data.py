@@ -209,14 +209,20 @@ class Data:
 
         So it does not depend on how the covariates are coded.
         """
-        p, scales = len(self.names), [np.full(t.transform.shape[1], sd) for t, sd in self.added]
+        p, scales = len(self.names), [np.full(t.count, sd) for t, sd in self.added]
         precision = np.diag(np.concatenate([np.full(p, np.inf), *scales]) ** -2.0)
-        centre, x = np.zeros(len(precision)), self.x[:, :p]
+        centre = np.zeros(len(precision))
         if not self.family.link.linear:
-            leverage = np.einsum("np,np->n", x, x) / len(x)
-            centre[:p] = self.family.link.forward(self._level(y)) * x.mean(axis=0)
-            precision[:p, :p] = (x.T * leverage) @ x / _BETA_SD[self.method] ** 2
+            mean, products = self._by_leverage
+            centre[:p] = self.family.link.forward(self._level(y)) * mean
+            precision[:p, :p] = products / _BETA_SD[self.method] ** 2
         return centre, precision
+
+    @cached_property
+    def _by_leverage(self) -> tuple[Array, Array]:
+        """The mean of the formula's columns, and their cross-products weighted by leverage."""
+        x = self.x[:, : len(self.names)]
+        return x.mean(axis=0), (x.T * np.einsum("np,np->n", x, x)) @ x / len(x)
 
     def _level(self, y: Array) -> Array:
         """The overall mean, kept off the ends of its range."""

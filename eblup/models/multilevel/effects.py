@@ -148,7 +148,7 @@ class PopulationLevels:
         if keep_seen:
             ids[found[found >= 0]] = effect.code[found >= 0]
         least = np.full(len(ids), np.inf)  # of the areas that a level lies in
-        np.minimum.at(least, self._level, rows.area_sizes[rows.area].astype(float))
+        np.minimum.at(least, self._level, rows.area_sizes.astype(float)[rows.area])
         large = np.bincount(self._level, rows.size) >= _LARGE * least
         new = np.flatnonzero(large & (ids == POOLED))
         ids[new] = effect.levels + np.arange(len(new))

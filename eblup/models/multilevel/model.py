@@ -22,7 +22,7 @@ from eblup.models.core.census import Census
 from eblup.models.core.correlations import Regression
 from eblup.models.core.error_variance import variance_terms
 from eblup.models.core.model import ModelPlan, Use
-from eblup.models.multilevel.adapting import BAYES_FACTOR, Terms, called_for, candidates
+from eblup.models.multilevel.adapting import BAYES_FACTOR
 from eblup.models.multilevel.base import MultilevelModel
 from eblup.models.multilevel.data import Data, identified, read_sizes
 from eblup.models.multilevel.effects import map_effect, read_effects
@@ -32,6 +32,7 @@ from eblup.models.multilevel.kernel.families import FAMILIES
 from eblup.models.multilevel.remainder import Remainder
 from eblup.models.multilevel.residuals import unit_residuals
 from eblup.models.multilevel.scales import POWER, fit_scales
+from eblup.models.multilevel.trials import adapted
 from eblup.models.multilevel.weighting import weigh
 
 
@@ -227,7 +228,7 @@ class Multilevel(MultilevelModel):
         if self.method == "bayes" and self.adapt:
             if remainder.scales is not None and data.loading is None:
                 data, solution = self._with_loadings(data, remainder, solution)
-            if wider := _adapted(data, remainder, solution):
+            if wider := adapted(data, remainder, solution):
                 data, solution = wider, self._solve(wider)
         fitted = self._fitted(data, remainder, solution)
         if self.weighting == "none":
@@ -257,31 +258,3 @@ class Multilevel(MultilevelModel):
             "so variance_model scales them too. adapt=False keeps their variances constant."
         )
         return fits[1]
-
-
-def _adapted(data: Data, remainder: Remainder, solution: estimation.Solution) -> Data | None:
-    """The data with the terms that the sample calls for, if there are any."""
-    covariates, area = remainder.census.covariates, remainder.area
-    x, curves = covariates.units, not remainder.population.are_means
-    offered = [
-        Terms.of(one, data.loaded(one.raw(x, area)), data.loaded(x), data.to_x)
-        for one in candidates(data.names, x, covariates.means, curves)
-    ]
-    offered = [terms for terms in offered if terms.transform.size]
-    if not offered:
-        return None
-    trial = data.with_terms([(terms, np.inf) for terms in offered], x, area)
-    score, information = estimation.scores(trial.problem(trial.y), solution)
-    ends, added = np.cumsum([terms.transform.shape[1] for terms in offered]), []
-    for terms, end in zip(offered, ends, strict=True):
-        own = slice(end - terms.transform.shape[1], end)
-        if scale := called_for(score[own], information[own, own]):
-            added.append((terms, scale))
-    if not added:
-        return None
-    remainder.sample.notes.append(
-        f"The sample plainly calls for {' and '.join(t.candidate.name for t, _ in added)}, so the "
-        "model was given such terms, shrunk towards 0. The coefficients are the formula's own "
-        "linear part. adapt=False fits the formula as it is."
-    )
-    return data.with_terms(added, x, area)

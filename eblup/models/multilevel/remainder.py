@@ -128,8 +128,8 @@ class Remainder(Predicted):
         columns += self.scales.columns if self.scales else []
 
         def binned(block: Block) -> tuple[pd.DataFrame, list[tuple[Array, Array]]]:
-            assert block.extra is not None
-            levels, (units, squares) = block.extra.T[:-2].astype(np.intp), block.extra.T[-2:]
+            *levels, units, each = block.extra
+            squares = units * each
             size = units if data.loading is None else np.sqrt(units * squares)
             x = data.columns(block.x, block.area)
             # A level's effect moves a total as far as it moves the means of its units.
@@ -164,13 +164,15 @@ class Remainder(Predicted):
         bins = bins._replace(squares=squares, share=np.array(shares).T[bins.area])
         return Bins(*(values[size > 0] for values in bins))
 
-    def _read(self, part: HeldRows) -> Array:
-        """Each row's levels, its size, and the sum of the squared sizes of what varies alone."""
+    def _read(self, part: HeldRows) -> list[Array]:
+        """Each row's levels, its size, and the size of each thing in it that varies alone."""
         found = [levels.of(part) if levels else part.area for levels, _ in self.placed]
-        each = 1.0 if self.column is None else self._exposures(part.table)[:, 0]
-        size = part.size * each
+        size, each = part.size, np.broadcast_to(1.0, len(part.size))
+        if self.column is not None:
+            each = self._exposures(part.table)[:, 0]
+            size = size * each
         each = self.scales.squares(part.table) if self.scales else each
-        return np.array([*found, size, size * (size if self._rows_are_cells else each)]).T
+        return [*found, size, size if self._rows_are_cells else each]
 
     def _exposures(self, table: Table) -> Array:
         values = table.numbers(str(self.column))

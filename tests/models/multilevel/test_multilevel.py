@@ -199,7 +199,9 @@ def test_a_psu_variance_of_0_gives_the_fit_without_psus(seed):
     assert_allclose(result.table["estimate"], plain.table["estimate"], rtol=0.003)
 
 
-def test_a_curve_is_added_when_a_line_would_ruin_the_counts():
+@pytest.mark.parametrize("at_once", [1, 10**6])
+def test_a_curve_is_added_when_a_line_would_ruin_the_counts(at_once, monkeypatch):
+    monkeypatch.setattr("eblup.models.multilevel.trials._VALUES_AT_ONCE", at_once)
     random, census = np.random.default_rng(0), clustered(areas=30, psus=20)[1]
     census["ill"] = random.geometric(0.55, len(census)) - 1
     census["visits"] = random.poisson(np.where(census["ill"] > 0, 1.5, 0.05))

@@ -92,9 +92,12 @@ class Conditional:
         squares, traces = z @ held, spread @ members
 
         spread, weight = self._group_spreads, nesting.group_weight
-        own = self.inner_given(self._added(self.mean), spread, slice(None))
+        added, growth = self._added(self.mean), self.theta[inner] * self.inner_bends
+        own = self.inner_given(added, spread, slice(None))
+        # z's variance moves with η too. Its fourth cumulant is taken as a log-gamma variable's.
+        variance = found.variance + growth * added + growth**2 / found.variance * spread
         squares[inner] = weight @ own**2
-        traces[inner] = weight @ (found.variance + found.slope**2 * spread)
+        traces[inner] = weight @ (variance + found.slope**2 * spread)
         held[:, inner] = self.sigma * (self.group_design[1].T @ (weight * found.slope * own))
         information = np.diag(squares) - held.T @ factor.solve(held)
         information[inner, inner] -= (weight * found.variance) @ own**2
