@@ -112,7 +112,7 @@ ALONE = {
 
 def _from(title: str, large: Row, smaller: partial, limit: float = Growth.limit) -> Growth:
     """Growth to a row from the same work on smaller data."""
-    return Growth(title, replace(large, data=smaller, calls=3), large, limit)
+    return Growth(title, replace(large, data=smaller, calls=max(large.calls, 3)), large, limit)
 
 
 def _replicates(title: str, row: Row, count: int) -> Growth:
@@ -170,7 +170,7 @@ GROWTH = {
     "two-fold-bootstrap": _folds("with 200 replicates", 200),
     "multilevel-units": _from(
         "Binomial multilevel, 20,000 to 200,000 units, with the areas and the census",
-        _large("", task="multilevel_bayes", data=partial(data.clustered, 200_000, 2000)),
+        _large("", task="multilevel_bayes", data=partial(data.clustered, 200_000, 2000), calls=6),
         partial(data.clustered, 20_000, 200),
     ),
     "multilevel-persons": _from(

@@ -66,8 +66,7 @@ class Terms:
 def candidates(names: list[str], x: Array, means: Array, curves: bool) -> list[Candidate]:
     """From the formula's columns in the sample, and their means in each area's population."""
     found = []
-    some = np.sort(x.T, axis=1) if curves else ()
-    for j, values in enumerate(some):
+    for j, values in enumerate(map(np.sort, x.T) if curves else ()):
         knots = np.unique(values[(np.array(_KNOTS) * len(values)).astype(int)])
         knots = knots[(knots > values[0]) & (knots < values[-1])]
         if len(knots):

@@ -118,10 +118,11 @@ class FittedPosterior(FittedMultilevel):
 
     @cached_property
     def _integrated(self) -> _Integrated | None:
-        solution, target, nodes = self.solution, self.target, np.flatnonzero(self._weights)
+        solution, target, likeliest = self.solution, self.target, self.solution.weights.argmax()
         if not target.projects(self.centre):
             return None
-        projected, betas, covariances, likeliest = [], [], [], solution.weights.argmax()
+        nodes = likeliest[None] if solution.is_sharp else np.flatnonzero(self._weights)
+        projected, betas, covariances = [], [], []
         for node in nodes.tolist():
             fit = self.centre
             if node != likeliest:
@@ -129,12 +130,17 @@ class FittedPosterior(FittedMultilevel):
             projected.append(target.projection.at(fit))
             betas.append(fit.mean[: fit.p])
             covariances.append(fit.covariance)
-        weights, size = self._weights[nodes] / self._weights.sum(), target.predictor.size[:, 0]
+        weights, size = (
+            self._weights[nodes] / self._weights[nodes].sum(),
+            target.predictor.size[:, 0],
+        )
         gaps = betas - weights @ betas
+        # However many the areas are, θ's error stays a like share of β's.
+        spread = solution.beta_spread(fit.mode) if solution.is_sharp else (gaps.T * weights) @ gaps
         return _Integrated(
             Marginals(self.data.family, size, target.counted, projected, weights),
             weights @ betas,
-            np.tensordot(weights, covariances, 1) + (gaps.T * weights) @ gaps,
+            np.tensordot(weights, covariances, 1) + spread,
         )
 
     @cached_property

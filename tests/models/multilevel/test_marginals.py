@@ -14,7 +14,7 @@ from eblup.models.multilevel.kernel.marginals import Marginals
 from eblup.models.multilevel.kernel.prediction import POOLED, Bins, Predictor, Totals
 from eblup.models.multilevel.kernel.projection import Projected
 from tests.models.multilevel.area_cases import borders, mapped
-from tests.models.multilevel.cases import clustered, fit, hard_problem
+from tests.models.multilevel.cases import clustered, fit, gaps, hard_problem
 
 TABLES, DRAWS, TRIALS = clustered(3, areas=12, psus=30, sd_u=0.4), 20_000, {"exposure": "t"}
 
@@ -51,6 +51,19 @@ def test_the_table_needs_no_draws_and_agrees_with_them(outcome, family, options)
 def test_so_does_that_of_a_map_with_an_unsampled_area():
     model = eblup.AreaMultilevel("ill ~ x", "binomial", neighbours=borders(6), draws=DRAWS)
     assert_as_its_draws(model.fit_areas(mapped(1), area="area", exposure="n"))
+
+
+def test_well_known_variances_need_only_their_peak(monkeypatch):
+    random = np.random.default_rng(0)
+    areas = pd.DataFrame({"area": range(2500), "n": 20, "x": random.normal(size=2500)})
+    areas["y"] = random.binomial(20, expit(random.normal(-2 + areas["x"] / 2, 0.8)))
+    model = eblup.AreaMultilevel("y ~ x", "binomial")
+    peak = model.fit_areas(areas, area="area", exposure="n")
+    monkeypatch.setattr("eblup.models.multilevel.kernel.estimation._SHARP", 0)
+    nodes = model.fit_areas(areas, area="area", exposure="n")
+    assert 0 < gaps(peak.table, nodes.table).abs().max(axis=None) < 0.03
+    assert_allclose(peak.bse, nodes.bse, rtol=0.01)
+    assert peak.variance_components == pytest.approx(nodes.variance_components, rel=0.01)
 
 
 def test_draws_take_over_where_a_few_large_psus_make_up_an_area():

@@ -20,6 +20,9 @@ _START_SE = 0.1
 _MANY_LEVELS = 30
 # A posterior is as good as normal, or may be nearly so, if no coordinate has a larger deviation.
 _NORMAL, _NEARLY_NORMAL = 0.025, 0.06
+# If every cube root is known to this share, the error of θ adds under 1% to the standard error of
+# an effect that lies four standard deviations out.
+_SHARP = 0.012
 
 
 class Start(NamedTuple):
@@ -40,6 +43,17 @@ class Solution(NamedTuple):
     peak: search.Peak
     coordinates: Coordinates
     precision: float
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether θ is so well known that the likeliest one can stand for all."""
+        return _is_sharp(self.peak)
+
+    def beta_spread(self, mode: Mode) -> Array:
+        """The covariance of β's mode over the nodes, from its slopes at one of them."""
+        p = len(self.surface.x)
+        betas = np.array([self.surface.guess(mode, theta)[0][:p] for theta in self.thetas])
+        return np.atleast_2d(np.cov(betas.T, aweights=self.weights, bias=True))
 
     def mode(self, node: int) -> Mode:
         """It may have to be found again, since it holds arrays as long as the sample."""
@@ -95,7 +109,7 @@ def maximum_likelihood(
 
     if near is None:
         surface = Surface(problem, restricted, _RULES[0])
-        first = _approach(surface, coordinates, _START_SE)
+        first = _approach(surface, coordinates, coordinates.start(), _START_SE)
         start, se = first.point, first.se.clip(max=_START_SE)
     else:
         surface = Surface(problem, restricted, near.nodes, near.tilt)
@@ -129,9 +143,14 @@ def most_probable(problem: Problem, prior_mean: float) -> Solution | None:
         return search.maximise(density, point, se, 1.0, 1.2)
 
     surface = Surface(problem, True, _RULES[0], last_step=0.4)
-    peak = _approach(surface, coordinates, _START_SE / 2)
+    peak = _approach(surface, coordinates, coordinates.start(), _START_SE / 2)
     if peak.converged:
         surface = _refined(surface, coordinates.theta(peak.point), 0.2)
+    if _is_sharp(peak) and not problem.family.link.linear:
+        # No heights will check this peak, and the score feels a coarse rule more than they do.
+        finer = surface.changed(nodes=next((n for n in _RULES if n > surface.nodes), surface.nodes))
+        peak = _approach(finer, coordinates, peak.point, _START_SE / 2)
+    if peak.converged:
         height = _log_density(surface, coordinates, precision, peak.point)
         peak = peak._replace(path=np.append(peak.point, height)[None])
     else:
@@ -149,7 +168,9 @@ def integrated(solution: Solution) -> Solution:
     coordinates, peak, precision = solution.coordinates, solution.peak, solution.precision
     density = partial(_log_density, solution.surface, coordinates)
     widest, found = peak.se.max(), None
-    if peak.converged and widest < _NEARLY_NORMAL:
+    if solution.is_sharp:
+        found = search.star(peak.log_density, peak, False, 1)
+    elif peak.converged and widest < _NEARLY_NORMAL:
         # The wider the posterior, the more the estimates feel a tail that the star misses.
         allowed = min(0.03 / widest, 1)
         found = search.star(partial(density, precision), peak, widest >= _NORMAL, allowed)
@@ -171,20 +192,28 @@ def _rough(problem: Problem) -> float:
     return float(min(0.05 * root, 0.4, 12 / root))
 
 
-def _approach(surface: Surface, coordinates: Coordinates, widest: float) -> search.Peak:
-    """A point to start from, and a guess of its covariance. It may have `converged`, roughly.
+def _is_sharp(peak: search.Peak) -> bool:
+    return peak.converged and bool((peak.se < _SHARP * np.abs(peak.point)).all())
+
+
+def _approach(
+    surface: Surface, coordinates: Coordinates, point: Array, widest: float
+) -> search.Peak:
+    """A better point, and a guess of its covariance. It may have `converged`, roughly.
 
     Nested effects take a few steps of Fisher scoring in their variances, with the other parameters
     held. Each costs one evaluation, where a step by finite differences costs six or ten.
     """
-    nesting, point = surface.problem.nesting, coordinates.start()
+    nesting = surface.problem.nesting
     own, se = slice(len(nesting.levels)), min(widest, len(surface.problem.group_counts) ** -0.5)
     found = search.Peak(point, se**2 * np.eye(len(point)), False, np.empty(0))
     plain = nesting.is_nested and coordinates.free.all() and not nesting.has_rho
+    rough = max(20, np.sqrt(len(surface.problem.x)) / 10)
     for _ in range(7 if plain and nesting.levels.min() >= _MANY_LEVELS else 0):
         theta, point = coordinates.theta(found.point), found.point
-        if (mode := surface.at(theta, 20.0)) is None:
+        if (mode := surface.at(theta, rough)) is None:
             break
+        surface.forget_all_but(theta[None])
         fit = Conditional(surface, mode, beta_known=not surface.restricted)
         score, information, surplus = fit.about_variances()
         # The point moves by `rate` for each relative change of a variance.

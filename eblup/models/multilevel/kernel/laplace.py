@@ -120,7 +120,7 @@ class Surface:
         if starts:
             gaps = np.array([start.point.theta for start in starts]) - theta
             near = starts[(gaps**2).sum(axis=1).argmin()]
-            mode = self._climb(theta, *self._guess(near, theta), tolerance)
+            mode = self._climb(theta, *self.guess(near, theta), tolerance)
         if mode is None:
             latent = np.append(self.problem.centre, np.zeros(len(self.problem.nesting.outer)))
             mode = self._climb(theta, latent, np.zeros(len(self.problem.group_counts)), tolerance)
@@ -204,7 +204,7 @@ class Surface:
         own = np.maximum(own, 0) if pattern.is_diagonal else own
         return factored(pattern, prior.data + own * sigma[pattern.rows] * sigma[pattern.columns])
 
-    def _guess(self, near: Mode, theta: Array) -> tuple[Array, Array]:
+    def guess(self, near: Mode, theta: Array) -> tuple[Array, Array]:
         """The mode at θ and the groups' modes, by a step along their derivatives at a `near` one.
 
         A group's `ℓ = log L` has `∂ℓ/∂σ² = (ℓ″ + ℓ′²)/2`, with derivatives along all its η. When σ

@@ -35,6 +35,12 @@ class Peak(NamedTuple):
     def se(self) -> Array:
         return np.sqrt(self.covariance.diagonal())
 
+    def log_density(self, point: Array) -> float:
+        """That of the normal distribution with this curvature, less its top."""
+        return (
+            -float((point - self.point) @ np.linalg.solve(self.covariance, point - self.point)) / 2
+        )
+
 
 def maximise(function: Function, start: Array, se: Array, width: float, tolerance: float) -> Peak:
     """Newton's method, from a guess of the standard errors.
