@@ -98,7 +98,7 @@ class Surface:
         self.mean_x = self.x.mean(axis=1)
         self.row_weight = np.repeat(problem.nesting.group_weight, problem.group_counts)
         size = len(problem.x) + 20 * len(problem.nesting.outer)
-        self._room = int(np.clip(_ROWS_KEPT // size, 2, 48))
+        self._room = int(np.clip(_ROWS_KEPT // size, 2, 200))
         # The latest modes, and those from which a search may start. They may be of another rule.
         self._known: dict[bytes, Mode] = {}
         self._starts: list[Mode] = []
