@@ -82,19 +82,25 @@ def holds(result: Estimates, name: str) -> bool:
     return not result._by_design and name in result._shared_error
 
 
-def from_draws(result: BayesEstimates, contrasts: Contrasts) -> Spread:
-    """The variance and the quantiles of the contrasts over the joint posterior."""
+def joint_draws(result: BayesEstimates) -> Array:
+    """(rows, draws), from before any benchmarking."""
     fit = replace(result, table=result.table.drop(columns="unbenchmarked", errors="ignore"))
     kept = result._posterior.get("values")
     count = min(_DRAWS if kept is None else len(kept), _MOST_DRAWN // len(result.table))
+    return np.ascontiguousarray(fit.draws(count).to_numpy().T)
+
+
+def from_draws(result: BayesEstimates, contrasts: Contrasts) -> Spread:
+    """The variance and the quantiles of the contrasts over the joint posterior."""
+    draws = joint_draws(result)
     tails, variance, reach, df = [(1 - result.level) / 2, (1 + result.level) / 2], [], [], []
-    for values in contrasts.applied(np.ascontiguousarray(fit.draws(count).to_numpy().T)):
+    for values in contrasts.applied(draws):
         values -= values.mean(axis=1, keepdims=True)
         variance.append(values.var(axis=1))
         gaps = np.quantile(values, tails, axis=1) * [[-1], [1]]
         df.append([_degrees_of_half(np.maximum(sign * values, 0)) for sign in (-1, 1)])
         reach.append(ratio(np.maximum(gaps, 0), np.sqrt(variance[-1]), 0.0))
-    method = f"{count:,} joint draws from the posterior"
+    method = f"{draws.shape[1]:,} joint draws from the posterior"
     return Spread(np.concatenate(variance), method, np.hstack(reach), np.hstack(df))
 
 

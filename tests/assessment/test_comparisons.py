@@ -120,6 +120,16 @@ def test_a_change_counts_what_the_periods_share(panel, lag, tmp_path):
     pd.testing.assert_frame_equal(eblup.load(tmp_path / "change").table, found.table)
 
 
+def test_the_regions_of_a_posterior_have_its_heavy_tails():
+    table = PANEL.query("area < 6").assign(N=1.0)
+    fit = fit_table(eblup.AreaMultilevel("y ~ x"), table, size="N")
+    regions = eblup.aggregate(fit, {a: a for a in range(6)})
+    own, alone = (eblup.change(one, multiple="bonferroni").table for one in (fit, regions))
+    own, alone = ((t["upper"] - t["lower"]) / (2 * t["se"]) for t in (own, alone))
+    assert own.mean() > 1.05 * stats.norm.isf(0.025 / 12)
+    assert alone.mean() == pytest.approx(own.mean(), rel=0.02)
+
+
 def test_regions_count_what_their_areas_and_periods_share(panel, tmp_path):
     errors = covariance_of(panel, PANEL, W, list(panel.variance_components.values()))
     steps = np.kron(np.eye(16), np.diff(np.eye(3), axis=0))

@@ -10,6 +10,7 @@ from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel import search
 from eblup.models.multilevel.kernel.coordinates import Coordinates
 from eblup.models.multilevel.kernel.laplace import Mode, Surface
+from eblup.models.multilevel.kernel.links import Log
 from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.kernel.problem import Problem
 
@@ -177,7 +178,9 @@ def integrated(solution: Solution) -> Solution:
     # The search's last step was not tried, and on a flat posterior it may have gone astray.
     if not found and not density(precision / 3, peak.point) > peak.path[-1, -1] - 1:
         peak = peak._replace(point=peak.path[-1, :-1])
-    nodes, weights = found or search.lattice(partial(density, precision / 3), peak)
+    # Under a log link a mean holds exp(σ²/2), so the furthest nodes would run away with it.
+    deep = not isinstance(solution.surface.problem.family.link, Log)
+    nodes, weights = found or search.lattice(partial(density, precision / 3), peak, deep)
     thetas = coordinates.theta(nodes[weights > 0])
     order = np.argsort(thetas[:, 0], kind="stable")
     return solution._replace(thetas=thetas[order], weights=weights[weights > 0][order])

@@ -21,6 +21,7 @@ _MOST_NODES = 1500
 # By the number of parameters: the step in standard deviations, the longest step, and how far below
 # its top the log density is followed.
 _LATTICES = (1.0, 0.15, 4.5), (1.3, 0.2, 4.5), (1.6, 0.25, 4.5), (1.9, 0.4, 3.5)
+_DEEPER = 1.5  # halves the worst error of a limit, for a quarter more nodes of two parameters
 
 
 class Peak(NamedTuple):
@@ -75,7 +76,7 @@ def maximise(function: Function, start: Array, se: Array, width: float, toleranc
     return Peak(point, covariance, False, np.array(path))
 
 
-def lattice(function: Function, peak: Peak) -> tuple[Array, Array]:
+def lattice(function: Function, peak: Peak, deep: bool = False) -> tuple[Array, Array]:
     """Nodes for the density `exp(function)`, and their weights.
 
     The lattice follows the curvature at the peak, and spreads from it for as long as the density
@@ -85,6 +86,7 @@ def lattice(function: Function, peak: Peak) -> tuple[Array, Array]:
     """
     k = len(peak.point)
     spacing, longest, depth = _LATTICES[min(k, len(_LATTICES)) - 1]
+    depth += _DEEPER * (deep and k <= 2)
     values, vectors = np.linalg.eigh(peak.covariance)
     axes = vectors * np.minimum(spacing * np.sqrt(values), longest)
     height = cache(lambda *gap: function(peak.point + gap))
