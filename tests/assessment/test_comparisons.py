@@ -120,14 +120,15 @@ def test_a_change_counts_what_the_periods_share(panel, lag, tmp_path):
     pd.testing.assert_frame_equal(eblup.load(tmp_path / "change").table, found.table)
 
 
-def test_the_regions_of_a_posterior_have_its_heavy_tails():
-    table = PANEL.query("area < 6").assign(N=1.0)
-    fit = fit_table(eblup.AreaMultilevel("y ~ x"), table, size="N")
-    regions = eblup.aggregate(fit, {a: a for a in range(6)})
-    own, alone = (eblup.change(one, multiple="bonferroni").table for one in (fit, regions))
-    own, alone = ((t["upper"] - t["lower"]) / (2 * t["se"]) for t in (own, alone))
-    assert own.mean() > 1.05 * stats.norm.isf(0.025 / 12)
-    assert alone.mean() == pytest.approx(own.mean(), rel=0.02)
+def test_the_changes_of_a_posteriors_regions_have_the_kurtosis_of_its_draws():
+    table = PANEL.query("area < 6").sort_values(["area", "time"]).assign(N=1.0)
+    fit = fit_table(eblup.AreaMultilevel("y ~ x", draws=4000), table, size="N")
+    regions = eblup.aggregate(fit, {a: a // 2 for a in range(6)})
+    found = eblup.change(regions, multiple="bonferroni").table
+    changes = np.diff(fit.draws(4000).to_numpy().reshape(4000, 3, 2, 3).mean(axis=2), axis=2)
+    df = 4 + 6 / stats.kurtosis(changes).ravel()
+    reach = stats.t.isf(0.025 / 6, df) / stats.t.std(df)
+    assert_allclose((found["upper"] - found["estimate"]) / found["se"], reach, rtol=1e-5)
 
 
 def test_regions_count_what_their_areas_and_periods_share(panel, tmp_path):

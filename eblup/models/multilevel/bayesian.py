@@ -121,7 +121,7 @@ class FittedPosterior(FittedMultilevel):
         solution, target, likeliest = self.solution, self.target, self.solution.weights.argmax()
         if not target.projects(self.centre):
             return None
-        nodes = likeliest[None] if solution.is_sharp else np.flatnonzero(self._weights)
+        nodes = np.array([likeliest]) if solution.is_sharp else np.flatnonzero(self._weights)
         projected, betas, covariances = [], [], []
         for node in nodes.tolist():
             fit = self.centre
@@ -130,10 +130,8 @@ class FittedPosterior(FittedMultilevel):
             projected.append(target.projection.at(fit))
             betas.append(fit.mean[: fit.p])
             covariances.append(fit.covariance)
-        weights, size = (
-            self._weights[nodes] / self._weights[nodes].sum(),
-            target.predictor.size[:, 0],
-        )
+        weights = self._weights[nodes] / self._weights[nodes].sum()
+        size = target.predictor.size[:, 0]
         gaps = betas - weights @ betas
         # However many the areas are, θ's error stays a like share of β's.
         spread = solution.beta_spread(fit.mode) if solution.is_sharp else (gaps.T * weights) @ gaps

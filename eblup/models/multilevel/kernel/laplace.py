@@ -277,10 +277,9 @@ class Surface:
         problem, nesting, factor = self.problem, self.problem.nesting, point.information.factor
         if problem.family.link.linear or not nesting.pattern.is_diagonal:
             return 0.0
-        thirds = nesting.z_transposed @ problem.by_cell(
-            point.integrals.group_bend * self.row_weight
-        )
-        skewness = thirds * (point.theta[nesting.outer] * np.sqrt(factor.inverse)) ** 3
+        thirds = problem.by_cell(point.integrals.group_bend * self.row_weight)
+        spread = point.theta[nesting.outer] * np.sqrt(factor.inverse)
+        skewness = (nesting.z_transposed @ thirds) * spread**3
         return float(np.minimum(skewness**2, MOST_SKEW**2).sum() / 12)
 
 

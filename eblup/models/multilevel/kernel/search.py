@@ -38,9 +38,8 @@ class Peak(NamedTuple):
 
     def log_density(self, point: Array) -> float:
         """That of the normal distribution with this curvature, less its top."""
-        return (
-            -float((point - self.point) @ np.linalg.solve(self.covariance, point - self.point)) / 2
-        )
+        gap = point - self.point
+        return -float(gap @ np.linalg.solve(self.covariance, gap)) / 2
 
 
 def maximise(function: Function, start: Array, se: Array, width: float, tolerance: float) -> Peak:
@@ -82,7 +81,8 @@ def lattice(function: Function, peak: Peak, deep: bool = False) -> tuple[Array, 
     The lattice follows the curvature at the peak, and spreads from it for as long as the density
     matters, so it also covers a skewed or curved ridge. The trapezoid rule needs only a coarse one:
     at a spacing of 1.5 standard deviations it has a normal's variance right to half a percent. But
-    a density that is flat at its peak may end in a cliff, so its steeper side sets the step.
+    a density that is flat at its peak may end in a cliff, so its steeper side sets the step. A
+    `deep` one reaches further, if that is cheap.
     """
     k = len(peak.point)
     spacing, longest, depth = _LATTICES[min(k, len(_LATTICES)) - 1]
