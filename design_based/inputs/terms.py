@@ -1,10 +1,10 @@
 """Evaluating a formula: the outcome, and covariates coded alike in every table."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from math import prod
 from typing import Any
 
@@ -22,6 +22,8 @@ from design_based.inputs.labels import match, read_labels
 from design_based.inputs.table import Array, Table
 from design_based.inputs.values import Fault, Value
 from design_based.inputs.vetting import check_matrix
+
+CodedRows = Callable[[slice], Array]
 
 _UNDEFINED = "Shift or correct the values, or use another transformation."
 _UNCLASSED = (
@@ -107,21 +109,21 @@ class Coding:
 
     def matrix(self, table: Table) -> Array:
         """The same columns for the rows of another table, (rows, p)."""
-        return np.asarray(self.by_column(table)).T
+        return self.by_rows(table)(slice(None))
 
-    def by_column(self, table: Table) -> Array | list[Array]:
-        """Its transpose, whose rows are the table's own columns if the terms are plain."""
+    def by_rows(self, table: Table) -> CodedRows:
+        """What gives a slice of that matrix. Plain terms are copied only a slice at a time."""
         check_matrix(len(table), len(self.names), table.name)
         for factor in self.side.factors:
             for alias in _slopes(factor):
                 self.columns[alias].check_slope(table)
         if self.spec is None:
-            return self._plain(table)
+            return partial(_stacked, self._plain(table))
         evaluator = _evaluator(self.columns, table, self)
         values = {f: _covariate(self.side, f, evaluator, table) for f in self.side.factors}
         said = (self.side.restore(note) for note in evaluator.notes)
         self.notes.extend([note for note in said if note not in self.notes])
-        return self._assemble(self.spec, values, table).T
+        return self._assemble(self.spec, values, table).__getitem__
 
     @property
     def positions(self) -> dict[Term, list[int]]:
@@ -213,6 +215,10 @@ def evaluate_factor(factor: Factor, variables: dict[str, Any]) -> Array:
     with np.errstate(all="ignore"):
         data = evaluator.value(factor.node).data
     return data.reshape(len(data), -1)
+
+
+def _stacked(columns: list[Array], rows: slice) -> Array:
+    return np.array([column[rows] for column in columns]).T
 
 
 def _columns(side: Side, table: Table) -> dict[str, Column]:

@@ -13,7 +13,7 @@ from design_based.indicators import household_sizes
 from design_based.inputs.averaging import is_area_level
 from design_based.inputs.labels import combine
 from design_based.inputs.table import Array, Table, column_names
-from design_based.inputs.terms import Coding, code_covariates
+from design_based.inputs.terms import CodedRows, Coding, code_covariates
 from design_based.rows.held import HeldRows, Result
 from design_based.sample import Covariates, Outcome, Sample
 from design_based.totals import indicator
@@ -120,19 +120,18 @@ class Census:
         (x, persons), columns = self._held or self._coded(part), extra(part) if extra else []
         step = max(_BLOCK, len(part.area_sizes))
         for rows in (slice(i, i + step) for i in range(0, len(part.area), step)):
-            own = np.array([column[rows] for column in x]) if isinstance(x, list) else x[:, rows]
             yield Block(
                 part.area[rows],
-                own.T,
+                x(rows),
                 part.size[rows] if part.has_sizes else None,
                 None if persons is None else persons[rows],
                 [column[rows] for column in columns],
             )
 
-    def _coded(self, part: HeldRows) -> tuple[Array | list[Array], Array | None]:
-        """The columns of x, and the households' sizes."""
+    def _coded(self, part: HeldRows) -> tuple[CodedRows, Array | None]:
+        """The rows of x, and the households' sizes."""
         persons = None if self._household is None else household_sizes(part.table, self._household)
-        return self._coding.by_column(part.table), persons
+        return self._coding.by_rows(part.table), persons
 
     def check_identical(self, coding: Coding, units: Table, area: Array, model: str) -> None:
         """Refuse rows of means, unless the covariates cannot differ between a row's units."""

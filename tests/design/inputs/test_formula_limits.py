@@ -119,3 +119,13 @@ def test_a_comparison_is_not_made_between_text_and_numbers(term, here, there):
     coding = code_covariates(term, Table(pd.DataFrame({"k": here}), "the sample"))[0]
     with pytest.raises(db.InputError, match="'k' .* numbers"):
         coding.matrix(Table(pd.DataFrame({"k": there}), "the population"))
+
+
+def test_a_slice_of_the_covariates_needs_no_second_copy_of_them_all():
+    frame = FRAME.copy()
+    table, rows = Table(frame, "the census"), slice(2, 5)
+    plain, coded = (code_covariates(text, TABLE)[0].by_rows(table) for text in ("x", "g"))
+    assert plain(rows).tolist() == [[1, 3], [1, 4], [1, 5]]
+    assert coded(rows).tolist() == [[1, 0, 1], [1, 0, 0], [1, 1, 0]]
+    assert np.shares_memory(coded(rows), coded(slice(None)))
+    assert np.shares_memory(plain.args[0][1], frame["x"])
