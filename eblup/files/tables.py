@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -62,8 +63,8 @@ def classified(result: Estimates, quality: Quality, parts: Iterable[str] = ()) -
     table.insert(
         table.columns.get_loc("flag") + 1, "quality", quality.classify(table, result.level)
     )
-    if result._rows == "periods" and "time" not in table:
-        table["area"], periods = areas_and_periods(result)
+    if "time" not in table and _is_panel(result):
+        table["area"], periods = areas_and_periods(replace(result, _rows="periods"))
         assert periods is not None
         table.insert(1, "time", periods.levels[periods.codes])
     if not isinstance(table["area"].iloc[0], tuple):
@@ -72,6 +73,18 @@ def classified(result: Estimates, quality: Quality, parts: Iterable[str] = ()) -
     names = [heading(name, table) for name in parts]
     labels.columns = names if len(names) == labels.shape[1] else [f"area_{i + 1}" for i in labels]
     return pd.concat([labels, table], axis=1)
+
+
+def _is_panel(result: Estimates) -> bool:
+    """In pairs of a panel's regions a row is `(region, period)`, and its reference a region."""
+    if result._rows != "pairs":
+        return result._rows == "periods"
+    area, reference = result.table[["area", "reference"]].iloc[0]
+    return _depth(area) > _depth(reference)
+
+
+def _depth(label: Any) -> int:
+    return 1 + _depth(label[0]) if isinstance(label, tuple) else 0
 
 
 def heading(part: str, taken: Container[str]) -> str:

@@ -8,6 +8,7 @@ import design_based as db
 import eblup
 from eblup.files import opening
 from eblup.files.tables import workbook_bytes, write_frame
+from tests.report.cases import estimates
 from tests.synthetic import SAMPLE, fit_quietly, survey_of
 
 NAMES = dict(zip("abcdef", ["=1+1", "007", "<script>", "$a$", "+44", "http://a"], strict=True))
@@ -42,6 +43,25 @@ def test_an_area_of_several_columns_gets_a_column_for_each(tmp_path):
     eblup.write_table(result, tmp_path / "out.parquet")
     read = pd.read_parquet(tmp_path / "out.parquet")
     assert list(zip(read["area_1"], read["area_2"], strict=True)) == result.table["area"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("labels", "rows", "expected"),
+    [
+        ([("n", 2024), ("s", 2024)], "periods", {"area": "n", "time": 2024}),
+        (
+            [(("n", 1), 2024), (("s", 1), 2024)],
+            "periods",
+            {"area_1": "n", "area_2": 1, "time": 2024},
+        ),
+        ([("n", 2024), ("s", 2024)], "areas", {"area_1": "n", "area_2": 2024}),
+    ],
+)
+def test_pairs_are_headed_as_the_rows_that_they_compare(tmp_path, labels, rows, expected):
+    result = estimates(labels, [5, 7], _rows=rows)
+    for written in (result, eblup.differences(result, pairs="all", correlation=0)):
+        eblup.write_table(written, tmp_path / "out.csv")
+        assert pd.read_csv(tmp_path / "out.csv").iloc[0, : len(expected)].to_dict() == expected
 
 
 @pytest.mark.parametrize(
