@@ -1,6 +1,7 @@
 """What a page tells of one estimate, and the part of it that may be published."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,7 +13,7 @@ import pandas as pd
 from design_based.errors import InputError, listing
 from design_based.estimates import Estimates, row_labels
 from design_based.flags import flag_warnings
-from design_based.inputs.labels import _outline, locate
+from design_based.inputs.labels import _outline, _text, locate
 from eblup.assessment.panels import areas_and_periods
 from eblup.assessment.quality import Quality
 from eblup.report import text
@@ -21,8 +22,9 @@ FIGURES = ["estimate", "lower", "upper"]
 CHANGES = ["change", "change_lower", "change_upper"]
 # What says which row it is, and gives away nothing of its figures.
 _LABELS = ["name", "label", "code", "period", "step", "size", "lacking", "quality"]
+_QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 # One item of a message's `listing`. A number that goes on, as in 12% or 1,200, is none.
-_ITEM = r"""\([^()]*\)|'[^']*'|"[^"]*"|-?\d++(?:\.\d++)?+(?![\w%]|,\d)"""
+_ITEM = rf"""\([^()]*\)|{_QUOTED}|-?\d++(?:\.\d++)?+(?![\w%]|,\d)"""
 # A listing is in brackets only after a count. Any other bracket opens a label of several parts.
 _LISTING = rf"((?:\d|\bone) areas? \(|\b[Aa]reas? )((?:(?:{_ITEM})(?:, )?)+)"
 
@@ -61,6 +63,11 @@ class View:
         """Its level in words, such as "county by sex"."""
         place = " and ".join(map(text.words, self.place)) or "nation"
         return " by ".join(filter(None, [place, " and ".join(map(text.words, self.groups))]))
+
+    def parts(self, area: Any) -> list[tuple[str, Any]]:
+        """Each of its columns, with the code that an area has there."""
+        columns = self.columns
+        return list(zip(columns, area if len(columns) > 1 else [area] * len(columns), strict=True))
 
     def owns(self, warning: str) -> bool:
         """Whether any areas that a warning lists are this view's rows.
@@ -117,14 +124,23 @@ class Topic:
 
     def name_of(self, column: str, code: Any) -> str:
         """What a code is called, which may be the code itself."""
-        return self._names.get(column, {}).get(_outline(code)) or text.label(code)
+        if column not in self.names:
+            return text.label(code)
+        name = self.names[column].get(_text(code)) or self._loose[column].get(_outline(code))
+        return name or text.label(code)
 
     def with_names(self, view: View, message: str) -> str:
-        """A message about a view, in which each area that is listed by its code has its name."""
+        """A message about a view, in which each area that is listed by its code has its name.
+
+        A saved warning is text alone. Its areas are what follows the word "area" or "areas", unless
+        that word is in quotes, where it is part of a user's label or term.
+        """
         if not self.names.keys() & set(view.columns):
             return message
 
         def named(found: re.Match[str]) -> str:
+            if found[1] is None:
+                return found[0]
             areas, rows = areas_and_periods(view.result)[0], row_labels(view.result.table)
             by_code = {listing([area]): area for area in areas.unique()}
             if view.result._rows == "periods":
@@ -136,7 +152,7 @@ class Topic:
 
             return found[1] + re.sub(_ITEM, one, found[2])
 
-        return re.sub(_LISTING, named, message)
+        return re.sub(f"{_QUOTED}|{_LISTING}", named, message)
 
     def working(self, view: View, quality: Quality) -> pd.DataFrame:
         """A view's whole table, with its classes, its changes, and its labels in words.
@@ -190,13 +206,23 @@ class Topic:
         )
 
     @cached_property
-    def _names(self) -> dict[str, dict[str, str]]:
-        return {c: {_outline(code): n for code, n in own.items()} for c, own in self.names.items()}
+    def _loose(self) -> dict[str, dict[str, str]]:
+        """Names by a code's outline, so that 1 names '01', unless two codes share that outline."""
+        codes = {
+            (column, _text(part))
+            for view in self.views
+            for area in areas_and_periods(view.result)[0].unique()
+            for column, part in view.parts(area)
+        }
+        count = Counter((column, _outline(code)) for column, code in codes)
+        return {
+            column: {_outline(c): name for c, name in own.items() if count[column, _outline(c)] < 2}
+            for column, own in self.names.items()
+        }
 
     def _label(self, view: View, area: Any) -> str:
         columns = view.columns
-        parts = area if len(columns) > 1 else [area] * len(columns)
-        names = [self.name_of(column, part) for column, part in zip(columns, parts, strict=True)]
+        names = [self.name_of(column, part) for column, part in view.parts(area)]
         # A bare code, such as 2 for women, says nothing without its column.
         for i in range(len(view.place), len(names)):
             names[i] = f"{text.words(columns[i])} {names[i]}" if names[i].isdigit() else names[i]

@@ -1,6 +1,8 @@
 """The sentences on how a result was made, which come from its estimator."""
 
+import re
 from dataclasses import replace
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -76,6 +78,11 @@ NAMES = {"area": {"1": "Ash", "2": "Birch", "12": "Oak"}}
         ("Area (1, 2) is 2.1 above.", "Area (1, 2) Ash is 2.1 above."),
         ("In 1 area ((12, 1); flag x).", "In 1 area ((12, 1) Oak; flag x)."),
         ("In 3 areas (12%), areas 1,200 apart, area 1e+16 and area 1.5.", None),
+        ("""The terms 'kind[area 2]', "it's area 1" and 'a \\' area 12' are left out.""", None),
+        (
+            "An area's term 'area 1' moves area 2's.",
+            "An area's term 'area 1' moves area 2 Birch's.",
+        ),
     ],
 )
 def test_no_period_or_figure_in_a_warning_is_named_as_an_area(message, named):
@@ -83,6 +90,30 @@ def test_no_period_or_figure_in_a_warning_is_named_as_an_area(message, named):
     panel.table.insert(1, "time", [1, 2] * 3)
     topic = replace(_topic("Figures", panel, None), names=NAMES)
     assert topic.with_names(topic.checked, message) == (named or message)
+
+
+@pytest.mark.parametrize(
+    ("names", "named"),
+    [
+        ({"01": "Ash", "1": "Birch", "2": "Oak"}, "Areas '01' Ash, '1' Birch, '02' Oak."),
+        ({"1": "Birch"}, "Areas '01', '1' Birch, '02'."),
+    ],
+)
+def test_no_area_takes_the_name_of_one_whose_code_looks_alike(names, named):
+    topic = replace(_topic("F", estimates(["01", "1", "02"], 5), None), names={"area": names})
+    assert topic.with_names(topic.checked, "Areas '01', '1', '02'.") == named
+    labels = topic.published(topic.checked, eblup.Quality())["label"]
+    assert labels.tolist()[:2] == [names.get("01", "01"), "Birch"]
+
+
+def test_no_message_follows_the_word_area_with_a_figure_that_could_pass_for_a_code():
+    """`with_names` relies on this. What is not a `listing` or `named` here is never a number."""
+    after = r"""(?:\b[Aa]reas?|'area'\)\}) \(?\{([\w.]+)"""
+    found = set()
+    for path in (p for top in (db, eblup) for p in Path(top.__file__).parent.rglob("*.py")):
+        found.update(re.findall(after, re.sub(r'"\s+f?"', "", path.read_text("utf-8"))))
+    others = {name for name in found if not name.endswith("target")}
+    assert others == {"listing", "named", "literal", "repeated"}
 
 
 def test_a_forecast_is_called_one():
