@@ -131,7 +131,7 @@ def test_with_equal_variances_the_interval_is_nearly_the_exact_posterior_of_fay_
         # g1 + g2 is 1 − (14/15)/V with a sample, and V − 1 + V/15 without.
         slope = np.where(table["y"].isna(), 16 / 15, 14 / 15 / total**2)
         rows = found["direct"] - found["estimate"], found["direct_variance"].fillna(np.inf)
-        rows += found["g1"], found["g2"], 0 * slope, slope**2 * 2 * total**2 / 14
+        rows += found["g1"], found["g2"], found["g3"], 0 * slope, slope**2 * 2 * total**2 / 14
         gaps = intervals.about_estimates(intervals.Rows(*map(np.asarray, rows)), 14, 0.95)
         assert_allclose(gaps.T, found[["lower", "upper"]].sub(found["estimate"], axis=0), rtol=0.01)
 

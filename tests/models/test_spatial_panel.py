@@ -13,6 +13,7 @@ from design_based.inputs.table import Table
 from eblup.jobs.run import run_job
 from eblup.models.core.periods import places_in_time
 from eblup.models.spatial.fitted import FittedSpatial
+from eblup.models.spatial.kernel import intervals
 from tests.dense_spatial import Dense, sampling_covariance
 from tests.models.spatial_cases import BORDERS, PANEL, W, fit_table
 from tests.synthetic import POPULATION, SAMPLE, survey_of
@@ -81,6 +82,43 @@ def test_a_panel_with_gaps_follows_the_dense_formulas(neighbours, method, effect
     assert_allclose((loadings @ loadings.T)[apart], expected["errors"][apart], atol=1e-9)
     within = by_period(expected["errors"] + expected["from_theta"], table)
     assert_allclose(result._shared_error["within_area"], within, rtol=1e-5, atol=1e-7)
+
+
+def test_the_intervals_count_the_whole_of_g3():
+    result, dense = fit_table(MODEL, GAPPY), Dense(GAPPY, W)
+    theta, table = np.array(list(result.variance_components.values())), result.table
+    psi = np.where(dense.seen, dense.v, np.inf)
+
+    def pieces(t):
+        """Each row's g1 + g2, then the weights of its prediction from the other rows."""
+        h, s, q, p, _ = dense.parts(t)
+        e, weights = np.eye(len(h)) - h @ s, dense.x @ q @ dense.x.T @ s + h @ p
+        own = weights.diagonal()
+        others = (weights - np.diag(own)) / (1 - own[:, None])
+        return np.column_stack([np.diag(e @ h + e @ dense.x @ q @ dense.x.T @ e.T), others])
+
+    def slopes(function):
+        return (
+            np.array([function(theta + d) - function(theta - d) for d in 1e-5 * np.eye(4)]) / 2e-5
+        )
+
+    (h, s, q, p, _), hs, moved = dense.parts(theta), slopes(dense.h), slopes(pieces)
+    j = np.linalg.inv([[np.trace(p @ a @ p @ b) / 2 for a in hs] for b in hs])
+    doubt = np.einsum("ij,ia,ja->a", j, moved[..., 0], moved[..., 0])
+    others = np.einsum("ij,iab,jab->a", j, moved[..., 1:] @ (h + dense.psi), moved[..., 1:])
+    residual = dense.y - table["estimate"].to_numpy()
+    rows = intervals.Rows(residual, psi, *table[["g1", "g2", "g3"]].to_numpy().T, 0 * doubt, doubt)
+    borrowed = np.where(dense.seen, dense.v * p.diagonal(), 1)
+    assert_allclose(intervals.borrowed_g3(rows), borrowed**2 * others, rtol=1e-5)
+    # The fit's doubt is at least that of the variance of independent effects.
+    f = np.eye(len(h)) - dense.x @ q @ dense.x.T @ s - h @ p
+    rows = rows._replace(doubt=np.maximum(doubt, 2 * (f**2).sum(axis=1) ** 2 / (p**2).sum()))
+    limits = table[["lower", "upper"]].sub(table["estimate"], axis=0).T
+    assert_allclose(limits, intervals.about_estimates(rows, dense.seen.sum() - 2, 0.95), rtol=1e-5)
+    # A row whose own variance is certain has the normal interval, with g3 twice in its MSE.
+    sure = rows._replace(doubt=np.where(dense.seen, doubt, 1e-10))
+    reach = intervals.about_estimates(sure, 39, 0.95)[1]
+    assert_allclose(reach[~dense.seen], 1.959964 * table["se"][~dense.seen], rtol=1e-4)
 
 
 def by_period(covariance, table):

@@ -109,8 +109,9 @@ class FittedSpatial(FittedAreas):
     def limits(self, level: float) -> Array:
         found = np.full((2, *self.y.shape), np.nan)
         for i in np.flatnonzero(self.converged & (self.interval == "posterior")).tolist():
-            g1, g2, _, bias, _, _, doubt = self._terms[:, i]
-            rows = intervals.Rows(self.y[i] - self.estimate[i], self._psi(i), g1, g2, bias, doubt)
+            g1, g2, g3, bias, _, _, doubt = self._terms[:, i]
+            residual = self.y[i] - self.estimate[i]
+            rows = intervals.Rows(residual, self._psi(i), g1, g2, g3, bias, doubt)
             degrees = self.in_fit[i].sum() - self.x.shape[1]
             reach = intervals.about_estimates(rows, degrees, level)
             chance = ndtri((1 + level) / 2) * np.sqrt(self._chance(i))

@@ -4,6 +4,9 @@ Given all the other rows, a row is a Fay-Herriot problem of its own. Its value h
 which its direct estimate brings down to `g1 + g2 = A B`, where `B = ψ/(A + ψ)`. The interval mixes
 that problem's posteriors over A. For some offset c, `A + c` has the scaled inverse χ² distribution
 that Jeffreys' prior gives when all ψ are equal, with the spread that the `doubt` implies.
+
+θ̂ also moves what the other rows predict for this one. That is the `borrowed_g3`, and as in the MSE
+it counts twice: for that error itself, and because the estimate of A is too low by as much.
 """
 
 from typing import NamedTuple
@@ -25,6 +28,7 @@ class Rows(NamedTuple):
     psi: Array
     g1: Array
     g2: Array
+    g3: Array
     bias: Array
     doubt: Array
 
@@ -44,9 +48,15 @@ def about_estimates(rows: Rows, degrees: int, level: float) -> Array:
     return found
 
 
+def borrowed_g3(rows: Rows) -> Array:
+    """g3 less the part that the mixture has, which is due to the weight of the row's own sample."""
+    return np.maximum(rows.g3 - rows.doubt / (rows.psi - rows.g1 - rows.g2), 0)
+
+
 def _posterior(rows: Rows, degrees: int) -> Mixture:
     borrowed, spread = 1 - (rows.g1 + rows.g2) / rows.psi, np.sqrt(2 / degrees)
-    mode = (rows.g1 + rows.g2) / borrowed + np.maximum(rows.bias, 0) / borrowed**2
+    added = np.maximum(rows.bias, 0) + 2 * borrowed_g3(rows)
+    mode = (rows.g1 + rows.g2) / borrowed + added / borrowed**2
     least = rows.g2 / (1 - rows.g2 / rows.psi)  # what the error of β leaves without any effects
     size = np.sqrt(rows.doubt) / borrowed**2 / spread
     # The nodes are in t, the log of A + c over its mode, which is `size`.
