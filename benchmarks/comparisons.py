@@ -10,7 +10,7 @@ sample, which estimates the same coverage with less noise.
 import argparse
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -71,13 +71,11 @@ def under_a_model(name: str, seed: int, truths: int) -> Found:
     truth = truth.reshape(-1, areas, periods)
     apart = truth - (sizes @ truth)[:, None] / sizes.sum()
     yield "levels", covered(fit, truth)
-    yield "from the whole", covered(eblup.differences(fit), apart)
-    together = covered(eblup.differences(fit, multiple="bonferroni"), apart)
-    yield "from the whole, all at once", together.all(axis=1)
+    yield from compared("from the whole", eblup.differences, fit, apart)
     gaps = truth[:, pairs[:, 0]] - truth[:, pairs[:, 1]]
     yield "pairs", covered(eblup.differences(fit, pairs=pairs), gaps)
     if periods > 1:
-        yield from changes("change", fit, truth)
+        yield from compared("change", eblup.change, fit, np.diff(truth))
         last = periods - 1
         yield (
             f"change, lag {last}",
@@ -86,13 +84,15 @@ def under_a_model(name: str, seed: int, truths: int) -> Found:
         region = np.arange(areas) // 4
         shares = (region == np.unique(region)[:, None]) * sizes / np.bincount(region, sizes)[region]
         regions = eblup.aggregate(fit, dict(enumerate(region)))
-        yield from changes("change of regions", regions, shares @ truth)
+        yield from compared("change of regions", eblup.change, regions, np.diff(shares @ truth))
+        yield from compared("regions from the whole", eblup.differences, regions, shares @ apart)
 
 
-def changes(kind: str, result: db.Estimates, truth: np.ndarray) -> Found:
-    yield kind, covered(eblup.change(result), np.diff(truth))
-    together = covered(eblup.change(result, multiple="bonferroni"), np.diff(truth))
-    yield f"{kind}, all at once", together.all(axis=1)
+def compared(
+    kind: str, compare: Callable[..., db.Estimates], result: db.Estimates, truth: np.ndarray
+) -> Found:
+    yield kind, covered(compare(result), truth)
+    yield f"{kind}, all at once", covered(compare(result, multiple="bonferroni"), truth).all(axis=1)
 
 
 def two_surveys(seed: int) -> Found:

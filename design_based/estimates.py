@@ -66,7 +66,8 @@ class Estimates:
     # and whether a poverty `line` is fixed or each unit's own, or else its `median_share`. A
     # comparison says how it allowed for `multiple` ones.
     _about: Mapping[str, Any] = field(default_factory=dict)
-    # A model's `error_covariance`, in the units of the target. Saved files depend on its names.
+    # A model's `error_covariance`, or for a posterior's regions their joint `draws`, in the units
+    # of the target. Saved files depend on its names.
     _shared_error: Mapping[str, Array] = field(default_factory=dict)
 
     def summary(self) -> str:

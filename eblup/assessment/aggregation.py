@@ -11,12 +11,11 @@ from design_based.estimates import Estimates, tabulate
 from design_based.inputs.regions import ByLabel
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation
-from design_based.totals import ratio
 from design_based.variance.method import NOT_COMPUTED, Error
-from eblup.assessment.contrasts import as_fitted, joint_draws
+from eblup.assessment.comparisons import falsely_exact
+from eblup.assessment.contrasts import as_fitted, holds, joint_draws
 from eblup.assessment.grouping import Grouping
 from eblup.assessment.panels import areas_and_periods, same_area, through_loadings, within_area
-from eblup.models.core.posterior import BayesEstimates
 from eblup.models.core.regions import loadings_of_sums, mse_of_sums
 from eblup.models.core.results import Deferred, ModelEstimates
 
@@ -93,6 +92,11 @@ def aggregate(
 def _shared_by_sums(grouping: Grouping, summed: Estimates) -> dict[str, Array]:
     """What the regions' errors share, so that they can be compared."""
     result, by, weights = grouping.result, grouping.regions, grouping.weights()
+    if holds(result, "draws"):
+        draws = by.sum(joint_draws(result).T * weights).T
+        # A region whose error is unknown must give no reading.
+        draws[falsely_exact(summed) | summed.table["mse"].isna().to_numpy()] = np.nan
+        return {"draws": draws}
     found = loadings_of_sums(result._shared_error, by, weights, as_fitted(result, "mse"))
     periods = areas_and_periods(result)[1]
     if periods is None or not found or (within := within_area(result)) is None:
@@ -104,18 +108,7 @@ def _shared_by_sums(grouping: Grouping, summed: Estimates) -> dict[str, Array]:
     if (doubt := result._shared_error.get("doubt_of_changes")) is not None:
         # The same few variances move the MSEs of all the areas, so the doubt does not average out.
         found["doubt_of_changes"] = (by.sum(doubt.T * weights) / by.sum(weights)).T
-    elif isinstance(result, BayesEstimates):
-        sums = by.sum(joint_draws(result).T * weights).T
-        found["doubt_of_changes"] = _doubt_of_changes(sums, same_area(summed))
     return found | {"within_area": through_loadings(found, same_area(summed)) + own}
-
-
-def _doubt_of_changes(draws: Array, others: Array) -> Array:
-    """For each row and period, the d that gives the change's draws the kurtosis `3 (1 + d)`."""
-    gaps = draws - draws.mean(axis=1, keepdims=True)
-    squares = ((gaps - gaps[rows]) ** 2 for rows in others.T)
-    kurtosis = [ratio((s**2).mean(axis=1), s.mean(axis=1) ** 2, 3) for s in squares]
-    return np.maximum(np.transpose(kurtosis) / 3 - 1, 0)
 
 
 def _mse_of_sums(grouping: Grouping, weights: Array, mse: Array) -> Array:

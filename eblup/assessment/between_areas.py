@@ -33,7 +33,6 @@ from eblup.assessment.contrasts import (
 from eblup.assessment.grouping import Grouping
 from eblup.assessment.over_time import between, labels_of
 from eblup.assessment.panels import areas_and_periods, rows_of
-from eblup.models.core.posterior import BayesEstimates
 from eblup.models.core.results import ModelEstimates
 
 _MOST_PAIRS = 200_000
@@ -269,7 +268,7 @@ def _held(result: Estimates, contrasts: Contrasts, correlation: float | None) ->
     overruled = correlation is not None and not isinstance(result, ModelEstimates)
     if not overruled and (holds(result, "loadings") or holds(result, "covariance")):
         refuse_correlation(correlation)
-        if isinstance(result, BayesEstimates):
+        if holds(result, "draws"):
             return with_adjustment(from_draws(result, contrasts), result, contrasts)
         return with_adjustment(from_loadings(result, contrasts), result, contrasts)
     if result.mse_method == NOT_COMPUTED.method:

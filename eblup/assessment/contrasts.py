@@ -79,18 +79,20 @@ def holds(result: Estimates, name: str) -> bool:
     """Whether a result has draws, or the named part of the covariance of its errors."""
     if isinstance(result, BayesEstimates):
         return True
-    return not result._by_design and name in result._shared_error
+    return not result._by_design and not {name, "draws"}.isdisjoint(result._shared_error)
 
 
-def joint_draws(result: BayesEstimates) -> Array:
-    """(rows, draws), from before any benchmarking."""
+def joint_draws(result: Estimates) -> Array:
+    """Those of a posterior or of its regions, (rows, draws), from before any benchmarking."""
+    if not isinstance(result, BayesEstimates):
+        return result._shared_error["draws"]
     fit = replace(result, table=result.table.drop(columns="unbenchmarked", errors="ignore"))
     kept = result._posterior.get("values")
     count = min(_DRAWS if kept is None else len(kept), _MOST_DRAWN // len(result.table))
     return np.ascontiguousarray(fit.draws(count).to_numpy().T)
 
 
-def from_draws(result: BayesEstimates, contrasts: Contrasts) -> Spread:
+def from_draws(result: Estimates, contrasts: Contrasts) -> Spread:
     """The variance and the quantiles of the contrasts over the joint posterior."""
     draws = joint_draws(result)
     tails, variance, reach, df = [(1 - result.level) / 2, (1 + result.level) / 2], [], [], []

@@ -27,7 +27,6 @@ from eblup.assessment.contrasts import (
     with_adjustment,
 )
 from eblup.assessment.panels import Periods, areas_and_periods, rows_of, within_area
-from eblup.models.core.posterior import BayesEstimates
 from eblup.models.core.results import ModelEstimates
 
 
@@ -180,7 +179,7 @@ def _within(
 
 
 def _under_model(result: Estimates, contrasts: Contrasts, periods: Periods) -> Spread | None:
-    if isinstance(result, BayesEstimates):
+    if holds(result, "draws"):
         return from_draws(result, contrasts)
     if (within := within_area(result)) is None:
         return None

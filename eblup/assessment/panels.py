@@ -13,7 +13,6 @@ from design_based.inputs.regions import WHOLE
 from design_based.inputs.table import Array, Table
 from eblup.assessment.contrasts import as_fitted
 from eblup.models.core.periods import places_in_time
-from eblup.models.core.posterior import BayesEstimates
 from eblup.models.core.regions import signed
 
 
@@ -82,7 +81,7 @@ def within_area(result: Estimates) -> Array | None:
     shared = {} if result._by_design else result._shared_error
     if "within_area" in shared or "loadings" not in shared:
         return shared.get("within_area")
-    # Draws and replicates hold the whole of each error, and so what periods share too.
+    # Replicates hold the whole of each error, and so what periods share too.
     held, mse = (shared["loadings"] ** 2).sum(axis=1), as_fitted(result, "mse")
-    whole = isinstance(result, BayesEstimates) or not (held < (1 - 1e-6) * mse).any()
+    whole = not (held < (1 - 1e-6) * mse).any()
     return through_loadings(shared, same_area(result)) if whole else None

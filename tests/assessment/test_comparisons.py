@@ -15,6 +15,7 @@ from tests.dense_spatial import Dense
 from tests.models.spatial_cases import AREAS, BORDERS, PANEL, W, fit_table
 from tests.report.cases import estimates
 
+SAVED = Path(__file__).parents[1] / "files/saved"
 SIZES = np.arange(1.0, 17)
 SHARES = SIZES / SIZES.sum()
 UNITS = pd.DataFrame({"area": np.repeat(list("abcde"), 6)})
@@ -120,15 +121,46 @@ def test_a_change_counts_what_the_periods_share(panel, lag, tmp_path):
     pd.testing.assert_frame_equal(eblup.load(tmp_path / "change").table, found.table)
 
 
-def test_the_changes_of_a_posteriors_regions_have_the_kurtosis_of_its_draws():
-    table = PANEL.query("area < 6").sort_values(["area", "time"]).assign(N=1.0)
+def test_a_posteriors_regions_are_compared_by_their_summed_draws(tmp_path):
+    table = PANEL.query("area < 6").assign(N=SIZES[:6].repeat(3))
     fit = fit_table(eblup.AreaMultilevel("y ~ x", draws=4000), table, size="N")
-    regions = eblup.aggregate(fit, {a: a // 2 for a in range(6)})
-    found = eblup.change(regions, multiple="bonferroni").table
-    changes = np.diff(fit.draws(4000).to_numpy().reshape(4000, 3, 2, 3).mean(axis=2), axis=2)
-    df = 4 + 6 / stats.kurtosis(changes).ravel()
-    reach = stats.t.isf(0.025 / 6, df) / stats.t.std(df)
-    assert_allclose((found["upper"] - found["estimate"]) / found["se"], reach, rtol=1e-5)
+    eblup.save(eblup.aggregate(fit, {a: a // 2 for a in range(6)}), tmp_path / "regions")
+    regions, sizes = eblup.load(tmp_path / "regions"), SIZES[:6].reshape(3, 2, 1)
+    totals = (fit.draws(4000).to_numpy().reshape(4000, 3, 2, 3) * sizes).sum(axis=2)
+    means = totals / sizes.sum(axis=1)
+    for found, drawn in (
+        (eblup.change(regions), np.diff(means)),
+        (eblup.differences(regions), means - totals.sum(axis=1, keepdims=True) / sizes.sum()),
+        (eblup.differences(regions, pairs=[(2, 0)]), means[:, 2] - means[:, 0]),
+    ):
+        gaps = (drawn - drawn.mean(axis=0)).reshape(4000, -1)
+        limits = found.table[["lower", "upper"]].sub(found.table["estimate"], axis=0)
+        assert_allclose(found.table["mse"], gaps.var(axis=0))
+        assert_allclose(limits.T, np.quantile(gaps, [0.025, 0.975], axis=0))
+    # A region of one area has that area's far tails too, also once it is benchmarked.
+    moved = eblup.benchmark(fit, {0: 9.2, 1: 10.2, 2: 9.9})
+    alone, columns = eblup.aggregate(moved, {a: a for a in range(6)}), ["mse", "upper", "pvalue"]
+    for compare in (eblup.change, eblup.differences):
+        found, expected = (compare(r, multiple="bonferroni").table[columns] for r in (alone, moved))
+        assert_allclose(found, expected)
+
+
+def test_a_posteriors_region_with_no_mse_gives_no_reading():
+    table = AREAS.assign(N=SIZES, v=AREAS["v"].mask(AREAS["area"] == 0, 0))
+    fit = fit_table(eblup.BayesFayHerriot("y ~ x"), table, size="N")
+    with pytest.warns(db.EstimationWarning):
+        regions = eblup.aggregate(fit, {a: min(a, 2) for a in range(16)})
+    with pytest.warns(db.EstimationWarning, match="unknown for 2 comparisons"):
+        found = eblup.differences(regions, pairs="all").table
+    assert (found["reading"] == "unknown").tolist() == [True, True, False]
+
+
+def test_a_posteriors_regions_that_were_saved_without_draws_are_compared_as_they_were():
+    regions = eblup.load(SAVED / "regions-2.eblup")
+    changes = eblup.change(regions, multiple="bonferroni").table
+    assert_allclose(changes["upper"], [3.50759733, 1.2033396, 1.91029145, 1.65748781])
+    pairs = eblup.differences(regions, pairs="all").table
+    assert_allclose(pairs["mse"], [0.36004522, 0.49502996, 0.4422295])
 
 
 def test_regions_count_what_their_areas_and_periods_share(panel, tmp_path):
@@ -280,7 +312,7 @@ def test_a_false_variance_of_zero_gives_no_reading():
 
 
 def test_independence_is_never_assumed_and_the_remedy_works(plain):
-    old = eblup.load(Path(__file__).parents[1] / "files/saved/panel-1.eblup")
+    old = eblup.load(SAVED / "panel-1.eblup")
     for compare, *given in (
         (eblup.change, old),
         (eblup.change, plain, plain),

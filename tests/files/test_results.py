@@ -18,7 +18,8 @@ from eblup.files import results
 from eblup.files.results import result_bytes
 from tests.synthetic import POPULATION, SAMPLE, fit_quietly, survey_of
 
-# Written once in format 1, from synthetic data. Every release must read them as they are.
+# Written once in the format that their names end in, from synthetic data. Every release
+# must read them as they are.
 SAVED = Path(__file__).parent / "saved"
 DAYS = pd.to_datetime(["2024-01-31", "2024-07-01"])
 LABELS = {
