@@ -12,7 +12,6 @@ from design_based.inputs.regions import ByLabel
 from design_based.inputs.table import Array
 from design_based.plan import Evaluation
 from design_based.variance.method import NOT_COMPUTED, Error
-from eblup.assessment.comparisons import falsely_exact
 from eblup.assessment.contrasts import as_fitted, holds, joint_draws
 from eblup.assessment.grouping import Grouping
 from eblup.assessment.panels import areas_and_periods, same_area, through_loadings, within_area
@@ -93,10 +92,7 @@ def _shared_by_sums(grouping: Grouping, summed: Estimates) -> dict[str, Array]:
     """What the regions' errors share, so that they can be compared."""
     result, by, weights = grouping.result, grouping.regions, grouping.weights()
     if holds(result, "draws"):
-        draws = by.sum(joint_draws(result).T * weights).T
-        # A region whose error is unknown must give no reading.
-        draws[falsely_exact(summed) | summed.table["mse"].isna().to_numpy()] = np.nan
-        return {"draws": draws}
+        return {"draws": by.sum(joint_draws(result).T * weights).T}
     found = loadings_of_sums(result._shared_error, by, weights, as_fitted(result, "mse"))
     periods = areas_and_periods(result)[1]
     if periods is None or not found or (within := within_area(result)) is None:

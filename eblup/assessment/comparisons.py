@@ -14,6 +14,7 @@ from design_based.estimates import Estimates, row_labels
 from design_based.inputs.regions import ByLabel, numbers_by_label
 from design_based.inputs.table import Array
 from design_based.totals import ratio
+from design_based.variance.method import NOT_COMPUTED
 from eblup.assessment.contrasts import Spread
 from eblup.models.core.results import far_level
 
@@ -39,7 +40,7 @@ class Side(NamedTuple):
         """Rows of a result. A variance of 0 that the sample cannot establish is unknown."""
         table = result.table.iloc[rows]
         estimate, mse, lower, upper = table[["estimate", "mse", "lower", "upper"]].to_numpy(float).T
-        mse = np.where(falsely_exact(result)[rows], np.nan, mse)
+        mse = np.where(table["flag"].str.contains("zero_variance") & (mse == 0), np.nan, mse)
         widths = np.maximum([estimate - lower, upper - estimate], 0)
         widths = np.where(np.isnan(widths), cls.normal(estimate, mse, result.level).widths, widths)
         return cls(
@@ -62,12 +63,6 @@ class Side(NamedTuple):
         """The CV, or that which the interval implies if it is longer than `± z se`."""
         se = np.maximum(np.sqrt(self.mse), self.widths.mean(axis=0) / ndtri((1 + level) / 2))
         return np.where(se == 0, 0.0, ratio(se, np.abs(self.estimate)))
-
-
-def falsely_exact(result: Estimates) -> Array:
-    """The rows whose variance is 0 by an accident of the sample."""
-    table = result.table
-    return (table["flag"].str.contains("zero_variance") & (table["mse"] == 0)).to_numpy(bool)
 
 
 def check_result(result: Any, option: str, multiple: str | None = None) -> None:
@@ -137,7 +132,7 @@ def compared(
     estimate = first.estimate - second.estimate
     mse = np.where(np.isnan(estimate), np.nan, spread.mse)
     reach, df = spread.reach, spread.df
-    if reach is None:
+    if reach is None or sources[0].mse_method != NOT_COMPUTED.method:  # draws need no MSE
         mse = np.where(np.isnan(first.mse + second.mse), np.nan, mse)
     if df is None:
         reach, df = _shape_of_sides(first, second, level)

@@ -311,6 +311,15 @@ def test_a_false_variance_of_zero_gives_no_reading():
     assert found["flag"].tolist() == ["zero_variance", ""]
 
 
+@pytest.mark.filterwarnings("ignore::design_based.EstimationWarning")
+@pytest.mark.parametrize("model", [eblup.FayHerriot, eblup.BayesFayHerriot])
+def test_draws_give_no_reading_of_a_false_variance_of_zero_either(model):
+    y = 2 * np.random.default_rng(0).normal(size=12)
+    table = pd.DataFrame({"area": range(12), "y": y, "v": [0] + [1] * 11})
+    found = eblup.differences(model("y ~ 1").fit_areas(table, area="area", variance="v"), 1).table
+    assert found["area"][found["reading"] == "unknown"].tolist() == [0]
+
+
 def test_independence_is_never_assumed_and_the_remedy_works(plain):
     old = eblup.load(SAVED / "panel-1.eblup")
     for compare, *given in (
