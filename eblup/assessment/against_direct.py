@@ -138,8 +138,8 @@ def _bias_regression(pairs: pd.DataFrame, found: Findings) -> None:
 
 
 def _line(x: Array | None, gap: Array) -> tuple[float, float, float] | None:
-    """The least-squares line of `gap` on x, and a robust p-value for its being 0 everywhere."""
-    from statsmodels.regression.linear_model import OLS
+    """The least-squares line of `gap` on x, and an HC3 F-test of its being 0 everywhere."""
+    from scipy.stats import f
 
     columns, centre, spread = [np.ones(len(gap))], 0.0, 1.0
     if x is not None:
@@ -148,13 +148,14 @@ def _line(x: Array | None, gap: Array) -> tuple[float, float, float] | None:
         if np.ptp(np.sort(x)[1:-1]) <= 1e-9 * np.abs(x).max():
             return None
         columns.append((x - centre) / spread)
-    unit = np.abs(gap).max()
-    fit = OLS(gap / unit, np.column_stack(columns)).fit()
-    slope = 0.0 if x is None else unit * fit.params[1] / spread
+    # These columns are orthogonal, and each has a mean square of 1.
+    z, unit = np.array(columns), np.abs(gap).max()
+    (k, m), beta = z.shape, z @ gap / (unit * len(gap))
+    pulls = z * (gap / unit - beta @ z) / (m - (z**2).sum(axis=0))
+    slope = 0.0 if x is None else unit * beta[1] / spread
     # The small ridge gives gaps that lie exactly on a line a p-value of 0.
-    identity = np.eye(len(columns))
-    pvalue = fit.f_test(identity, cov_p=fit.cov_HC3 + 1e-14 * identity).pvalue
-    return unit * fit.params[0] - slope * centre, slope, float(pvalue)
+    wald = beta @ np.linalg.solve(pulls @ pulls.T + 1e-14 * np.eye(k), beta)
+    return unit * beta[0] - slope * centre, slope, float(f.sf(wald / k, k, m - k))
 
 
 def _agreement(pairs: pd.DataFrame, found: Findings) -> None:

@@ -181,19 +181,18 @@ def _normal(name: str, what: str, shape: Normality, found: Findings) -> None:
 
 
 def _spread(residuals: AreaResiduals, found: Findings) -> None:
-    from statsmodels.stats.diagnostic import het_breuschpagan
-
+    """Koenker's form of the Breusch-Pagan test: the areas times the R² of the squared residuals."""
     # Ranks keep one extreme area from deciding the test.
     columns = [stats.rankdata(v) for v in (residuals.fitted, residuals.variance) if _varies(v)]
     if len(columns) == 2 and abs(np.corrcoef(*columns)[0, 1]) > 1 - 1e-12:
         columns.pop()
     if columns and _varies(residuals.standardised**2):
-        x = np.column_stack([np.ones(len(residuals.rows)), *columns])
-        statistic, pvalue = het_breuschpagan(residuals.standardised, x)[:2]
+        x, squares = stats.zscore(np.column_stack(columns)), stats.zscore(residuals.standardised**2)
+        statistic = float(squares @ x @ np.linalg.lstsq(x, squares)[0])
         found.test(
             "Even spread",
             statistic,
-            pvalue,
+            stats.chi2.sf(statistic, len(columns)),
             "The spread of the area residuals changes with the areas' level or precision, so the "
             "MSEs may be too small for some areas and too large for others.",
             "The spread of the area residuals does not clearly change with level or precision.",

@@ -66,6 +66,9 @@ def embed(figure: Figure, title: str, caption: str = "") -> Chart:
         ]
         for artist, points in [*sizes, *crowds]:
             artist.set_rasterized(points > _MOST_VECTOR_POINTS)
+    if engine := figure.get_layout_engine():  # left in place, it has the figure drawn twice
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     svg = io.StringIO()
     figure.savefig(svg, format="svg", dpi=160, metadata={"Date": None, "Creator": None})
     encoded = base64.b64encode(printable(svg.getvalue()).encode()).decode()

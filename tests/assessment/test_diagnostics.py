@@ -9,11 +9,13 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.stats.diagnostic import het_breuschpagan
 from statsmodels.stats.outliers_influence import variance_inflation_factor
 
 import design_based as db
 import eblup
 from benchmarks.diagnostics import area_level, clustered, rates, ring, unit_level
+from eblup.assessment.residuals import AreaResiduals
 from eblup.models.core.neighbours import read_neighbours
 from tests.synthetic import POPULATION, SAMPLE, fit_quietly, survey_of
 
@@ -50,6 +52,14 @@ def test_with_equal_variances_the_checks_are_those_of_least_squares():
     assert_allclose(found.tables["Variance inflation"]["vif"], vif)
     wider = sm.OLS(AREAS["y"], x.assign(square=ols.fittedvalues**2)).fit()
     assert_allclose(tests["statistic"]["Linearity"] ** 2, (ols.ssr - wider.ssr) / ols.scale)
+
+
+def test_even_spread_is_the_test_of_breusch_and_pagan():
+    result = fit(AREAS.assign(v=np.linspace(0.5, 3, 30)))
+    own = AreaResiduals.of(result._evidence, AREAS.index)
+    ranks = sm.add_constant(stats.rankdata([own.fitted, own.variance], axis=1).T)
+    found = rows(result).loc["Even spread", ["statistic", "pvalue"]]
+    assert_allclose(found.tolist(), het_breuschpagan(own.standardised, ranks)[:2])
 
 
 def test_morans_i_against_the_dense_formula_with_an_island_and_an_unsampled_area():

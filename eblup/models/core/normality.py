@@ -24,13 +24,10 @@ class Normality(NamedTuple):
 
 def normality(values: Array) -> Normality:
     """Shapiro and Wilk's test, or Jarque and Bera's for many values."""
-    from scipy.stats import shapiro
-    from statsmodels.stats.stattools import jarque_bera
+    from scipy import stats
 
-    statistic, pvalue, skewness, kurtosis = jarque_bera(values)
-    if len(values) <= MOST_FOR_SHAPIRO:
-        statistic, pvalue = shapiro(values)
-    return Normality(float(statistic), float(pvalue), float(skewness), float(kurtosis) - 3)
+    test = stats.shapiro if len(values) <= MOST_FOR_SHAPIRO else stats.jarque_bera
+    return Normality(*map(float, (*test(values), stats.skew(values), stats.kurtosis(values))))
 
 
 def normal_scores(count: int) -> Array:

@@ -3,7 +3,6 @@
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from design_based.totals import ratio
 from eblup.models.multilevel.adapting import Terms
 from eblup.models.multilevel.effects import Effect
 from eblup.models.multilevel.kernel.families import Binomial, Family
+from eblup.models.multilevel.kernel.laws import Law
 from eblup.models.multilevel.kernel.problem import Nesting, Problem
 from eblup.models.multilevel.kernel.quadrature import Rows
 
@@ -145,11 +145,9 @@ class Data:
         own = (e.loading * levels[e.code] for levels, e in zip(effects, self.effects, strict=True))
         return np.einsum("np,p->n", self.x, beta) + sum(own)
 
-    def distribution(self, eta: Array, d: float) -> Any:
-        """That of the rows' outcomes, from `scipy.stats`."""
-        from scipy import stats
-
-        return self.family.distribution(stats, self.family.link.inverse(eta), self.size, d)
+    def distribution(self, eta: Array, d: float) -> Law:
+        """That of the rows' outcomes."""
+        return self.family.distribution(self.family.link.inverse(eta), self.size, d)
 
     def simulate(self, eta: Array, d: float, random: np.random.Generator) -> Array:
         """Outcomes for the rows."""

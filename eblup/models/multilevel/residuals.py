@@ -4,8 +4,6 @@ The units' residuals are taken about one draw from the posterior. Under the mode
 distributed as they would be about the true values (Yuan and Johnson 2012).
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -17,6 +15,7 @@ from eblup.models.core.explained import Explained, shares
 from eblup.models.core.normality import FEWEST_UNITS, normality, thinned_quantiles
 from eblup.models.multilevel.data import Data
 from eblup.models.multilevel.kernel.families import Binomial
+from eblup.models.multilevel.kernel.laws import Law
 from eblup.models.multilevel.kernel.posterior import Conditional
 from eblup.models.multilevel.observed import REPLICATES
 
@@ -117,9 +116,10 @@ def _drawn(data: Data, fit: Conditional, random: np.random.Generator) -> tuple[A
     ]
 
 
-def _predictive(data: Data, beta: Array, law: Any, random: np.random.Generator) -> dict[str, Array]:
+def _predictive(data: Data, beta: Array, law: Law, random: np.random.Generator) -> dict[str, Array]:
     """Calibration by classes of `x'β`, and Pearson's statistic, against outcomes drawn anew."""
-    mean, variance = law.mean(), np.maximum(law.var(), 1e-12)
+    mean, variance = law.moments()
+    variance = np.maximum(variance, 1e-12)
     eta, count = data.x @ beta, min(_CLASSES, len(mean) // (10 * FEWEST_UNITS))
     edges = np.unique(np.quantile(eta, np.arange(1, count) / max(count, 1)))
     place = np.unique(np.searchsorted(edges, eta), return_inverse=True)[1]
@@ -130,7 +130,7 @@ def _predictive(data: Data, beta: Array, law: Any, random: np.random.Generator) 
         return [np.sum(gaps**2 / spread), np.mean((y - mean) ** 2 / variance)]
 
     own = np.array(statistics(data.y))
-    drawn = np.array([statistics(law.rvs(random_state=random)) for _ in range(REPLICATES)])
+    drawn = np.array([statistics(law.draw(random)) for _ in range(REPLICATES)])
     tests = np.column_stack([own, ((drawn >= own).sum(axis=0) + 1) / (REPLICATES + 1)])
     found = {}
     if len(size) > 2 and np.bincount(place).min() >= FEWEST_UNITS:

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel.pattern import Band, Pattern, Strip
@@ -160,7 +159,9 @@ class Sparse(Factor):
     def __init__(self, pattern: Pattern, values: Array) -> None:
         # A map's factor is too thin for supernodes: without them it takes 30% less time.
         plain = {"relax": 1, "panel_size": 1, "options": {"SymmetricMode": True}}
-        self._lu = splu(pattern.matrix(values).T, "MMD_AT_PLUS_A", diag_pivot_thresh=0, **plain)
+        self._lu = sparse.linalg.splu(
+            pattern.matrix(values).T, "MMD_AT_PLUS_A", diag_pivot_thresh=0, **plain
+        )
         self._pivots, self.exact = self._lu.U.diagonal(), pattern.size <= _MOST_INVERTED
         super().__init__(pattern, self._pivots)
 

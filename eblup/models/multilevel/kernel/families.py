@@ -15,6 +15,7 @@ from scipy import special
 
 from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel import links
+from eblup.models.multilevel.kernel.laws import Law
 
 # Below this d the differences of log-gamma functions are lost to rounding.
 _LEAST = 1e-3
@@ -40,12 +41,12 @@ class Family(ABC):
         """The part of the log density that holds no parameter."""
 
     @abstractmethod
-    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
-        """The distribution of y in `scipy.stats`, at the `mean` of one unit of size."""
+    def distribution(self, mean: Array, size: Array, d: float) -> Law:
+        """The distribution of y at the `mean` of one unit of size."""
 
-    def simulate(self, law: Any, size: Array, random: np.random.Generator) -> Array:
+    def simulate(self, law: Law, size: Array, random: np.random.Generator) -> Array:
         """y, from its `distribution`."""
-        return 1.0 * law.rvs(random_state=random)
+        return 1.0 * law.draw(random)
 
     def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
         """The variance of a total beyond its counting noise, from the means of μ and μ².
@@ -78,8 +79,8 @@ class Normal(Family):
     def constant(self, y: Array, size: Array) -> Array:
         return np.log(size / (2 * np.pi)) / 2
 
-    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
-        return stats.norm(mean, d / np.sqrt(size))
+    def distribution(self, mean: Array, size: Array, d: float) -> Law:
+        return Law("norm", mean, d / np.sqrt(size))
 
     def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
         return squares * d**2
@@ -93,8 +94,8 @@ class KnownNormal(Normal):
     def log_density(self, y: Any, eta: Any, size: Any, d: Any) -> Any:
         return super().log_density(y, eta, size, 1.0)
 
-    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
-        return super().distribution(stats, mean, size, 1.0)
+    def distribution(self, mean: Array, size: Array, d: float) -> Law:
+        return super().distribution(mean, size, 1.0)
 
     def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
         return squares
@@ -111,12 +112,12 @@ class Binomial(Family):
     def constant(self, y: Array, size: Array) -> Array:
         return special.gammaln(size + 1) - special.gammaln(y + 1) - special.gammaln(size - y + 1)
 
-    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
-        return stats.binom(_trials(size), mean)
+    def distribution(self, mean: Array, size: Array, d: float) -> Law:
+        return Law("binom", _trials(size), mean)
 
-    def simulate(self, law: Any, size: Array, random: np.random.Generator) -> Array:
+    def simulate(self, law: Law, size: Array, random: np.random.Generator) -> Array:
         # An effective sample size need not be whole.
-        return law.rvs(random_state=random) * (size / _trials(size))
+        return law.draw(random) * (size / _trials(size))
 
     def count(self, random: np.random.Generator, mean: Array, second: Array, size: Array) -> Array:
         # Units of unequal μ vary as fewer units with one μ do. The rarer side is drawn.
@@ -137,9 +138,9 @@ class BetaBinomial(Binomial):
         a, b = k * jax.nn.sigmoid(eta), k * jax.nn.sigmoid(-eta)
         return _rising(a, y) + _rising(b, size - y) - _rising(k, size)
 
-    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
+    def distribution(self, mean: Array, size: Array, d: float) -> Law:
         k, mean = 1 / (d**2 + _LEAST**2), np.clip(mean, 1e-12, 1 - 1e-12)
-        return stats.betabinom(_trials(size), k * mean, k * (1 - mean))
+        return Law("betabinom", _trials(size), k * mean, k * (1 - mean))
 
     def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
         return np.maximum(squares - size, 0) * d**2 / (1 + d**2) * (first - second)
@@ -156,8 +157,8 @@ class Poisson(Family):
     def constant(self, y: Array, size: Array) -> Array:
         return y * np.log(size) - special.gammaln(y + 1)
 
-    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
-        return stats.poisson(np.minimum(size * mean, 1e15))
+    def distribution(self, mean: Array, size: Array, d: float) -> Law:
+        return Law("poisson", np.minimum(size * mean, 1e15))
 
     def count(self, random: np.random.Generator, mean: Array, second: Array, size: Array) -> Array:
         total = mean * size
@@ -175,9 +176,9 @@ class NegativeBinomial(Poisson):
             y * eta - (y + k) * jnp.log1p(size * jnp.exp(eta) / k) + _rising(k, y) - y * jnp.log(k)
         )
 
-    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
+    def distribution(self, mean: Array, size: Array, d: float) -> Law:
         k = 1 / (d**2 + _LEAST**2)
-        return stats.nbinom(k, k / (k + np.minimum(size * mean, 1e12)))
+        return Law("nbinom", k, k / (k + np.minimum(size * mean, 1e12)))
 
     def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
         return squares * d**2 * second
@@ -195,12 +196,12 @@ class Gamma(Family):
     def constant(self, y: Array, size: Array) -> Array:
         return -np.log(y)
 
-    def distribution(self, stats: Any, mean: Array, size: Array, d: float) -> Any:
+    def distribution(self, mean: Array, size: Array, d: float) -> Law:
         k = 1 / (d**2 + _LEAST**2)
-        return stats.gamma(k, scale=mean / k)
+        return Law("gamma", k, 0, mean / k)
 
-    def simulate(self, law: Any, size: Array, random: np.random.Generator) -> Array:
-        return np.maximum(law.rvs(random_state=random), 1e-300)
+    def simulate(self, law: Law, size: Array, random: np.random.Generator) -> Array:
+        return np.maximum(law.draw(random), 1e-300)
 
     def excess(self, first: Array, second: Array, size: Array, squares: Array, d: float) -> Any:
         return squares * d**2 * second

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from eblup.kernels.batching import Array
 
@@ -45,7 +44,7 @@ class Pattern:
     @cached_property
     def band(self) -> "Band | None":
         """An order that puts the entries near the diagonal, if it does so well enough."""
-        band = Band(self, reverse_cuthill_mckee(self._like, symmetric_mode=True))
+        band = Band(self, sparse.csgraph.reverse_cuthill_mckee(self._like, symmetric_mode=True))
         narrow = band.width <= 3 * np.sqrt(self.size) + _LEAST_WIDTH
         return band if narrow and self.size * band.width**2 <= _MOST_PRODUCTS else None
 

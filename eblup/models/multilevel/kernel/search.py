@@ -21,7 +21,7 @@ _MOST_NODES = 1500
 # By the number of parameters: the step in standard deviations, the longest step, and how far below
 # its top the log density is followed.
 _LATTICES = (1.0, 0.15, 4.5), (1.3, 0.2, 4.5), (1.6, 0.25, 4.5), (1.9, 0.4, 3.5)
-_DEEPER = 1.5  # halves the worst error of a limit, for a quarter more nodes of two parameters
+_DEEPER = 1.5  # brings the limits nearer, for a quarter more nodes of two parameters
 
 
 class Peak(NamedTuple):

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from eblup.kernels.batching import Array
 from eblup.models.multilevel.kernel.factor import Factor, factored
@@ -47,7 +46,10 @@ def on_map(links: sparse.csr_array) -> Structure:
     standard normal. Any link counts as a border, whatever its weight or direction.
     """
     borders = sparse.csr_array((links + links.T) > 0, dtype=float)
-    degree, part = borders.sum(axis=1), connected_components(borders, directed=False)[1]
+    degree, part = (
+        borders.sum(axis=1),
+        sparse.csgraph.connected_components(borders, directed=False)[1],
+    )
     linked = np.flatnonzero(degree)
     rows = np.unique(part[linked], return_inverse=True)[1]
     sums = sparse.csr_array((np.ones(len(linked)), (rows, linked)), (rows.max() + 1, len(part)))
