@@ -121,3 +121,10 @@ def test_units_may_be_reduced_in_pieces(scale, monkeypatch):
     whole = fit_units(*units(), scale=scale)
     monkeypatch.setattr("eblup.models.core.unit_data._UNITS_AT_ONCE", 10)
     assert_same(fit_units(*units(), scale=scale), whole)
+
+
+def test_a_plain_fit_makes_no_matrix_of_the_units(monkeypatch):
+    sample, census = units()
+    expected = fit_units(sample, census, "y ~ x").table
+    monkeypatch.delattr("design_based.sample.Covariates.units")
+    assert fit_units(sample, census, "y ~ x").table.equals(expected)

@@ -124,7 +124,7 @@ class BayesNestedError(Model):
             sample, data.outcome, lambda: start(sample.totals).unit_residuals(), remedy, x=data.x
         )
         return ModelPlan.of(
-            lambda t: FittedBayes(start(t), prior), sample, data.outcome, target, data.x
+            lambda t: FittedBayes(start(t), prior), sample, data.outcome, target, data.columns
         )
 
     def _candidates(self, data: Any, population: Any, **columns: Any) -> Candidates:

@@ -3,6 +3,7 @@
 Each correlation is common to all areas. Those of k outcomes are (k, k, samples, 1).
 """
 
+from collections.abc import Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -24,25 +25,25 @@ _MEANS = np.average(np.tanh(_STEPS[:, None] + _STEPS), 1, np.exp(-(_STEPS**2) / 
 
 
 class Regression(NamedTuple):
-    """What a model regresses: an `outcome` per unit of any `exposure`, on its used units' `x`."""
+    """What a model regresses: an `outcome` per unit of any `exposure`, on the used `columns`."""
 
     outcome: Outcome
-    x: Array | None = None
+    columns: Sequence[Array] | Array = ()
     exposure: Array | None = None
 
 
 def residuals(sample: Sample, regression: Regression, stack: Stack) -> Array:
     """Each row's share in its area's mean error, from the regression within areas on any x."""
-    outcome, x, exposure = regression
+    outcome, columns, exposure = regression
     exposure = outcome.used if exposure is None else outcome.spread(exposure)
     area, weights = stack.cells(sample.area, len(sample.areas)), stack.weights
     weights = weights * exposure[stack.unit]
     share = ratio(weights, np.bincount(area, weights)[area], 0.0)
     y = ratio(outcome.values, exposure, 0.0)
-    z = np.vstack([y, *(() if x is None else outcome.spread(x).T)])[:, stack.unit]
+    z = np.vstack([y, *map(outcome.spread, columns)])[:, stack.unit]
     size = np.abs(z).max(axis=1, keepdims=True)
     z = ratio(z - [np.bincount(area, share * row)[area] for row in z], size, 0.0) * (share != 0)
-    for member in range(0 if x is None else stack.count):
+    for member in range(stack.count if len(columns) else 0):
         own = z[:, (rows := stack.member == member)]
         root = np.sqrt(exposure[stack.unit][rows], dtype=float)
         # What is left of a covariate that is constant within areas is rounding.

@@ -1,7 +1,7 @@
 """What every model is: an estimator whose plan also gives the fit itself."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -63,11 +63,11 @@ class ModelPlan(Plan):
         sample: Sample,
         outcome: Outcome,
         target: str,
-        x: Array | None = None,
+        columns: Sequence[Array] | Array = (),
     ) -> "ModelPlan":
         """The plan of a model that is a function of totals, and so fits a batch at once.
 
-        A model of units gives the covariates `x` of those that it uses.
+        A model of units gives the covariates' `columns` for those that it uses.
         """
         domains = Domains.of(sample, outcome, target)
 
@@ -81,7 +81,7 @@ class ModelPlan(Plan):
             lambda totals: scaled(fit_once(totals).evaluation(), domains.scale),
             fit=fit_once,
             domains=domains,
-            regression=Regression(outcome, x),
+            regression=Regression(outcome, columns),
             analytic=_Analytic(),
             biased=True,
             linearisable=False,
@@ -98,7 +98,7 @@ class ModelPlan(Plan):
         sample: Sample,
         outcome: Outcome,
         target: str,
-        x: Array | None = None,
+        columns: Sequence[Array] | Array = (),
         **other: Any,
     ) -> "ModelPlan":
         """The plan of a model that is planned afresh on each replicate. `other` sets fields."""
@@ -115,7 +115,8 @@ class ModelPlan(Plan):
             except ConvergenceError as error:
                 raise InputError(str(error)) from None  # which costs a study one sample, not all
 
-        plan = replace(cls.of(own, sample, outcome, target, x), function=evaluate, fit=own, **other)
+        plan = cls.of(own, sample, outcome, target, columns)
+        plan = replace(plan, function=evaluate, fit=own, **other)
         return refitting(model, sample, target, replace(plan, ceiling=plan.domains.ceiling))
 
 

@@ -65,7 +65,7 @@ class UnitData:
         self.sample, self.outcome, self.error_scale = sample, outcome, error_scale
         left = outcome.name
         self.area, self.y = outcome.gather(sample.area), outcome.gather(outcome.values)
-        self._covariates = covariates
+        self._covariates, self.columns = covariates, covariates.columns
         self.precision = (
             None if error_scale is None else read_precision(sample, outcome, error_scale)
         )
@@ -150,7 +150,7 @@ class UnitData:
         areas, precision = len(self.sample.areas), self.precision
         n = np.bincount(self.area, minlength=areas).astype(float)
         weight = n if precision is None else np.bincount(self.area, precision, areas)
-        columns, step = [*self._covariates.columns, self.y], max(_UNITS_AT_ONCE, 2 * areas)
+        columns, step = [*self.columns, self.y], max(_UNITS_AT_ONCE, 2 * areas)
         blocks = [slice(i, i + step) for i in range(0, len(self.y), step)]
         sums = np.zeros((len(columns), areas))
         for units in blocks:

@@ -83,7 +83,7 @@ class FullerHarter(Model):
         def fit(totals: Totals) -> FittedFullerHarter:
             return FittedFullerHarter(data, sums.statistics(totals), totals[sum_x], totals[sum_y])
 
-        return ModelPlan.of(fit, sample, outcome, target, x[:, None])
+        return ModelPlan.of(fit, sample, outcome, target, [x])
 
     def _baseline(self) -> Direct:
         return Direct(self.y)

@@ -185,7 +185,7 @@ class Multilevel(MultilevelModel):
             domains=Domains(sample.areas, n, target, scale, ceiling, sizes, sample.notes),
             enumerated=lambda totals: np.where(remainder.whole, truth(), np.nan)[None],
             truth=truth,
-            regression=Regression(outcome, x, data.units),
+            regression=Regression(outcome, x.T, data.units),
         )
 
     @property

@@ -13,7 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from eblup.kernels.batching import Array, area_bucket, batched, column_slots, pad_areas
+from eblup.kernels.batching import (
+    Array,
+    aligned_zeros,
+    area_bucket,
+    batched,
+    column_slots,
+    pad_areas,
+)
 from eblup.kernels.elimination import gls_terms
 from eblup.kernels.one_way import along, one_way, with_products
 from eblup.kernels.regression import Components, fitted, quadratic_forms, regress, weighted_cross
@@ -153,7 +160,7 @@ def _padded(statistics: Statistics, within: Within) -> Areas:
     n, weight, means, cross = statistics
     count, areas, q = means.shape
     slots, padding = column_slots(q)
-    padded_means = np.zeros((count, len(padding), area_bucket(areas)))
+    padded_means = aligned_zeros((count, len(padding), area_bucket(areas)))
     padded_means[:, slots, :areas] = means.mT
     padded_within = np.zeros((count, len(padding), len(padding)))
     padded_within[:, slots[:, None], slots] = cross

@@ -98,7 +98,7 @@ class NestedError(Model):
         data = UnitData.read(sample, self.formula, self.error_scale, self.weighting != "none")
         if self.robust:
             return ModelPlan.of_sample(
-                self, lambda: self._robust(data), sample, data.outcome, target, data.x
+                self, lambda: self._robust(data), sample, data.outcome, target, data.columns
             )
         fit = self._fitter(data)
         if self.weighting == "none" and sample.survey._weights is not None:
@@ -115,7 +115,7 @@ class NestedError(Model):
                 sample.notes += advice(fitted)
             return fitted
 
-        return ModelPlan.of(advised, sample, data.outcome, target, data.x)
+        return ModelPlan.of(advised, sample, data.outcome, target, data.columns)
 
     def _robust(self, data: UnitData) -> FittedRobustUnits:
         fitted = FittedRobustUnits(data, huber_constant(self.robust))
