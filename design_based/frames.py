@@ -26,6 +26,19 @@ def stored_numbers(frame: pd.DataFrame, position: int) -> NDArray[Any] | None:
     return values
 
 
+def integer_index(values: NDArray[Any]) -> pd.Index:
+    """`pd.Index(values)`, for an array of integers that nothing else holds."""
+    return getattr(pd.Index, "_simple_new", pd.Index)(values)  # type: ignore[no-any-return]
+
+
+def names_of(frame: pd.DataFrame) -> tuple[Any, ...]:
+    """Those of its columns."""
+    names: Any = frame.columns
+    if getattr(names.dtype, "storage", None) == "pyarrow":
+        return tuple(names.array.__arrow_array__().to_pylist())
+    return tuple(names.tolist())
+
+
 def text_index(*names: str) -> pd.Index:
     """`pd.Index(names)`."""
     return _text_index(names).view()

@@ -53,12 +53,19 @@ class Side:
 
 def split_formula(formula: str) -> tuple[str, str]:
     """The outcome and the covariates of `outcome ~ covariates`."""
-    masked = _QUOTED.sub(lambda m: "_" * len(m[0]), str(formula))
-    if not isinstance(formula, str) or not _TWO_SIDES.fullmatch(masked):
+    if not isinstance(formula, str) or (sides := _sides(formula)) is None:
         raise InputError(
             f"The formula {formula!r} must be text of the form 'outcome ~ covariates', "
             "such as 'income ~ age + C(sex)', or 'income ~ 1' for no covariates."
         )
+    return sides
+
+
+@lru_cache(maxsize=256)
+def _sides(formula: str) -> tuple[str, str] | None:
+    masked = _QUOTED.sub(lambda m: "_" * len(m[0]), formula)
+    if not _TWO_SIDES.fullmatch(masked):
+        return None
     at = masked.index("~")
     return formula[:at].strip(), formula[at + 1 :].strip()
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from design_based.errors import InputError, counted, listing
+from design_based.frames import integer_index
 from design_based.inputs.table import Array, Table
 
 WHOLE = "all"
@@ -124,13 +125,13 @@ def _read_column(table: Table, column: str) -> Labels:
     array = table.plain(column)
     if array is not None and array.dtype.kind == "i":  # nothing to check
         if (array[1:] > array[:-1]).all():
-            return Labels(np.arange(len(array)), pd.Index(array, copy=True))
+            return Labels(np.arange(len(array)), integer_index(array.copy()))
         if int(array.max()) - (least := int(array.min())) <= 4 * len(array):
             offsets = np.subtract(array, least, dtype=np.intp)  # counting beats hashing
             found = np.bincount(offsets) > 0
             distinct = (np.flatnonzero(found) + least).astype(array.dtype)
             codes = offsets if found.all() else (found.cumsum() - 1).take(offsets)
-            return Labels(codes, pd.Index(distinct))
+            return Labels(codes, integer_index(distinct))
     codes, levels = pd.factorize(table.column(column), sort=True)
     remedy = "Give those rows a label, or remove them."
     table.refuse(codes < 0, column, "is missing", remedy)

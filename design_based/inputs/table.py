@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from design_based.errors import InputError, counted, listing, suggestion
-from design_based.frames import stored_numbers
+from design_based.frames import names_of, stored_numbers
 
 Array = NDArray[Any]
 Columns = str | Sequence[str]
@@ -34,6 +34,7 @@ class Table:
     name: str
     # pandas takes longer to hand out a column than a small model takes to use it.
     _columns: dict[str, pd.Series] = field(default_factory=dict, init=False, repr=False)
+    _plain: dict[int, Array | None] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, data: Any, name: str, *, kept: bool = True) -> "Table":
@@ -45,7 +46,7 @@ class Table:
             frame = data.copy(deep=not _COPY_ON_WRITE) if kept else data
         else:
             frame = _to_pandas(data, name)
-        if frame.empty:
+        if 0 in frame.shape:
             raise InputError(f"There are no rows in {name}. Check how it was read or filtered.")
         return cls(frame, name)
 
@@ -58,7 +59,7 @@ class Table:
     @cached_property
     def names(self) -> tuple[Any, ...]:
         """The names of the columns."""
-        return tuple(self.frame.columns.tolist())
+        return names_of(self.frame)
 
     @cached_property
     def _places(self) -> dict[Any, int | None]:
@@ -98,7 +99,11 @@ class Table:
     def plain(self, column: str) -> Array | None:
         """The column as it is, if it is there once, and NumPy holds it as numbers or booleans."""
         position = self._places.get(column) if isinstance(column, str) else None
-        return None if position is None else stored_numbers(self.frame, position)
+        if position is None:
+            return None
+        if position not in self._plain:
+            self._plain[position] = stored_numbers(self.frame, position)
+        return self._plain[position]
 
     def is_numeric(self, column: str) -> bool:
         """Whether a column holds numbers or booleans, however they are stored."""

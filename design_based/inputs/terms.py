@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from math import prod
 from typing import Any
 
@@ -150,7 +150,7 @@ class Coding:
         }
 
     def _plain(self, table: Table) -> list[Array]:
-        ones, terms = np.broadcast_to(1.0, len(table)), self.side.terms
+        ones, terms = _ones(len(table)), self.side.terms
         return [self.columns[str(term)].numbers(table) if term.factors else ones for term in terms]
 
     def _assemble(self, design: Design, values: dict[Factor, Value], table: Table) -> Array:
@@ -215,6 +215,11 @@ def evaluate_factor(factor: Factor, variables: dict[str, Any]) -> Array:
     with np.errstate(all="ignore"):
         data = evaluator.value(factor.node).data
     return data.reshape(len(data), -1)
+
+
+@lru_cache(maxsize=16)
+def _ones(rows: int) -> Array:
+    return np.broadcast_to(1.0, rows)
 
 
 def _stacked(columns: list[Array], rows: slice) -> Array:

@@ -82,10 +82,7 @@ class AreaTable:
             raise InputError(
                 f"Column {column!r} is 0 for every area, so there is nothing to model."
             )
-        size = np.full(len(y), np.nan) if n is None else table.numbers(n, missing=True)
-        if n is not None:
-            table.refuse(sampled & (size <= 0), n, "is not positive beside an estimate")
-        size = np.where(sampled, size, 0)
+        size = _sample_sizes(table, n, sampled)
         coding, x = code_covariates(right, table)
         check_categories(coding, table, sampled)
         psi = np.where(sampled, spread**2 if kind == "se" else spread, np.nan)
@@ -102,7 +99,7 @@ class AreaTable:
             levels if (codes[1:] > codes[:-1]).all() else levels[codes],
             y,
             psi,
-            size.astype(np.int64) if (size == size.round()).all() else size,
+            size,
             x,
             coding,
             lookalike_notes(levels, table),
@@ -118,6 +115,14 @@ class AreaTable:
         size = self.table.numbers(column)
         self.table.refuse(size <= 0, column, "is not positive")
         return size.copy()
+
+
+def _sample_sizes(table: Table, column: str | None, sampled: Array) -> Array:
+    if column is None:
+        return np.where(sampled, np.nan, 0)
+    size = np.where(sampled, table.numbers(column, missing=True), 0)
+    table.refuse(sampled & (size <= 0), column, "is not positive beside an estimate")
+    return size.astype(np.int64) if (size == size.round()).all() else size
 
 
 def transform_remedy(name: str) -> str:

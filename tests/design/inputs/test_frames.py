@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 import design_based as db
-from design_based.frames import frame_of
+from design_based.frames import frame_of, integer_index, names_of
 from tests.design.cases import assert_same
 from tests.synthetic import (
     CENSUS,
@@ -143,3 +143,11 @@ def test_a_table_from_blocks_is_the_one_that_pandas_makes(labels):
     first = labels[0]
     table.iloc[0] = table.iloc[1]
     assert (labels[0], columns["n"][0]) == (first, 0)
+
+
+@pytest.mark.parametrize("names", [["a", "b"], ["a", 2020], [1, 2], [("a", 1), ("a", 2)]])
+def test_the_short_ways_to_labels_give_what_pandas_does(names):
+    assert names_of(pd.DataFrame([[1, 2]], columns=names)) == tuple(names)
+    assert names_of(pd.DataFrame([[1, 2]], columns=pd.Index(names))) == tuple(names)
+    codes = np.array([3, 7], dtype=np.int32)
+    pd.testing.assert_index_equal(integer_index(codes), pd.Index(codes), exact=True)
