@@ -41,11 +41,12 @@ class Compiled:
         shapes = tuple((a.shape, a.dtype) if hasattr(a, "shape") else type(a) for a in leaves)
         with kernel_settings():
             with self._lock:
-                if (tree, shapes) not in self._ready:
+                if (ready := self._ready.get((tree, shapes))) is None:
                     options = self._options(sum(map(np.size, leaves)))
                     make = partial(_compile, arguments=arguments, options=options)
-                    self._ready[tree, shapes] = kept(self.kernel, f"{tree}{shapes}{options}", make)
-            return self._ready[tree, shapes](*arguments)
+                    ready = kept(self.kernel, f"{tree}{shapes}{options}", make)
+                    self._ready[tree, shapes] = ready
+            return ready(*arguments)
 
     def _options(self, size: int) -> dict[str, Any]:
         if size < self.optimise_from:

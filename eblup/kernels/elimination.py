@@ -18,8 +18,8 @@ def gls_terms(cross: Array, padding: Array) -> tuple[Array, Array]:
     """
     matrix = cross + jnp.diag(padding)
     if len(matrix) <= _MOST_SWEPT:
-        logdet, swept = _sweep(matrix)
-        return logdet, swept[-1, -1] - padding[-1]
+        logdet, rest = _eliminate(matrix)
+        return logdet, rest - padding[-1]
     pivots = jnp.diag(lax.linalg.cholesky(matrix, symmetrize_input=False))
     return 2 * jnp.log(pivots[:-1]).sum(), pivots[-1] ** 2 - padding[-1]
 
@@ -39,6 +39,23 @@ def sweep(matrix: Any, count: int) -> tuple[Any, Any]:
             rest[k] = rest[:, k] = 0
             rest -= row[:, None] * row
         return np.log(pivots).sum(axis=0).T, rest.T
+
+
+@jax.custom_jvp
+def _eliminate(matrix: Array) -> tuple[Array, Array]:
+    """log|A| and the last entry of `_sweep`, in a third of its work, for values along a grid."""
+    pivots = []
+    while len(matrix) > 1:
+        pivots.append(matrix[0, 0])
+        row = matrix[0, 1:] / jnp.sqrt(pivots[-1])
+        matrix = matrix[1:, 1:] - row[:, None] * row
+    return jnp.log(jnp.stack(pivots)).sum(), matrix[0, 0]
+
+
+@_eliminate.defjvp
+def _eliminate_slope(point: tuple[Array], change: tuple[Array]) -> tuple[Any, Any]:
+    (logdet, swept), (slope, moved) = jax.jvp(_sweep, point, change)
+    return (logdet, swept[-1, -1]), (slope, moved[-1, -1])
 
 
 @jax.custom_jvp

@@ -10,6 +10,7 @@ from eblup.kernels.posterior import Hierarchy
 from eblup.kernels.regression import Components
 
 _NODES, _DEPTH = 20, 11.0
+_WIDEST = 3.0  # of an extent in τ. The prior may leave out much of a wider one
 _GRID = 1024
 _AREAS_AT_ONCE = 4096
 
@@ -22,27 +23,40 @@ def uncertain(components: Components) -> Array:
     return ~(components.covariance[:, 0, 0] < (components.theta[:, 0] / 10) ** 2)
 
 
-def under_jeffreys(model: Hierarchy, level: float, predictor: Hierarchy | None = None) -> Array:
+def under_jeffreys(
+    model: Hierarchy, level: float, predictor: Hierarchy | None = None, extent: Array | None = None
+) -> Array:
     """The equal-tailed posterior interval under Jeffreys' prior, (2, B, areas).
 
-    A `predictor` has other area means to predict from than those that gave the parameters.
+    A `predictor` has other area means to predict from than those that gave the parameters. Where
+    the fit has found the `extent` of λ, that is not sought again.
     """
     count, areas = model.noise.shape
     step = max(1, _AREAS_AT_ONCE // areas)
     parts: list[Array] = []
     for start in range(0, count, step):
         some = model.members(these := slice(start, start + step))
-        span = posterior.narrow(some, posterior.jeffreys, posterior.whole_range(some), _DEPTH)
+        span = _span(some, None if extent is None else extent[these])
         given, weights = posterior.integrate(some, posterior.jeffreys, span, _NODES)
-        # Student's t is slow, so a normal with the same quantile at this level stands in for it.
-        tail = (1 + level) / 2
-        widen = (stdtrit(some.degrees, tail) / ndtri(tail))[:, None, None]
         limits = []
         for block in (some if predictor is None else predictor.members(these)).blocks():
             mixture = Mixture.of(block, given, weights)
-            limits.append(mixture._replace(scale=widen * mixture.scale, df=None).interval(level))
+            if mixture.df is not None:
+                # Student's t is slow, so a normal with its quantile at this level stands in for it.
+                widen = stdtrit(mixture.df, (1 + level) / 2) / ndtri((1 + level) / 2)
+                mixture = mixture._replace(scale=widen * mixture.scale, df=None)
+            limits.append(mixture.interval(level))
         parts.append(np.concatenate(limits, axis=2))
     return np.concatenate(parts, axis=1)
+
+
+def _span(model: Hierarchy, extent: Array | None) -> posterior.Range:
+    if extent is None:
+        return posterior.narrow(model, posterior.jeffreys, posterior.whole_range(model), _DEPTH)
+    span = posterior.between(model, extent)
+    if (wide := ~(span.high - span.low < _WIDEST)[:, 0]).any():
+        _, span.low[wide], span.high[wide] = _span(model.members(wide), None)
+    return span
 
 
 def skewed(sd: Array, slope: Array, level: float) -> Array:

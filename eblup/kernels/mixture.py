@@ -48,7 +48,7 @@ class Mixture(NamedTuple):
         )
         scale = np.maximum(self.scale, 1e-9 * spread[:, None] + _TINY)
         x = z * (self.weights * scale).sum(axis=1)
-        low, high = np.full_like(x, -np.inf), np.full_like(x, np.inf)
+        low, high = np.array([-np.inf]), np.array([np.inf])
         settled = ~(spread > 1e-13 * np.abs(mean))
         with np.errstate(all="ignore"):
             offset, heights = (mean[:, None] - self.centre) / scale, self.weights / scale
@@ -56,14 +56,15 @@ class Mixture(NamedTuple):
                 t = offset + x[:, None] / scale
                 probit = ndtri((self.weights * self._cdf(t)).sum(axis=1))
                 slope = (heights * self._pdf(t)).sum(axis=1) * np.exp(probit**2 / 2)
-                low, high = np.where(probit < z, x, low), np.where(probit < z, high, x)
-                new = x - (probit - z) / slope
+                gap = probit - z
+                low, high = np.where(below := gap < 0, x, low), np.where(below, high, x)
+                new = x - gap / slope
                 if not (inside := settled | (new >= low) & (new <= high)).all():
                     middle = np.where(np.isinf(low), high - spread - np.abs(x), (low + high) / 2)
                     middle = np.where(np.isinf(high), low + spread + np.abs(x), middle)
                     new = np.where(inside, new, middle)
                 x = np.where(settled, x, new)
-                settled |= np.abs(probit - z) < 1e-4  # and the last step squared that error
+                settled |= np.abs(gap) < 1e-4  # and the last step squared that error
                 if settled.all():
                     break
         return mean + x

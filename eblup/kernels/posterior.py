@@ -153,15 +153,26 @@ class Range(NamedTuple):
 
 def whole_range(model: Hierarchy, support: tuple[float, float] = (0, np.inf)) -> Range:
     """Every λ that could matter, within the `support` of a prior on √λ."""
-    noisy = model.sampled & (model.noise > 0)
-    unit = np.fmin.reduce(np.where(noisy, model.noise, np.nan), axis=1, keepdims=True)
-    unit[(model.sampled != noisy).any(axis=1)] *= 1e-4
-    high = _REACH
+    unit, high = _unit(model), _REACH
     if np.isinf(model.degrees).all():
         largest = (model.sampled * (model.noise + model.means[:, :, -1] ** 2)).max(axis=1)
         high = high + np.arcsinh(np.sqrt(largest[:, None] / unit))
     ends = np.arcsinh(support / np.sqrt(unit))
     return Range(unit, ends[:, :1], np.minimum(high, ends[:, 1:]))
+
+
+def between(model: Hierarchy, extent: Array) -> Range:
+    """The range from one λ to another, (B, 2)."""
+    unit = _unit(model)
+    ends = np.arcsinh(np.sqrt(extent / unit))
+    return Range(unit, ends[:, :1], ends[:, 1:])
+
+
+def _unit(model: Hierarchy) -> Array:
+    noisy = model.sampled & (model.noise > 0)
+    unit = np.fmin.reduce(np.where(noisy, model.noise, np.nan), axis=1, keepdims=True)
+    unit[(model.sampled != noisy).any(axis=1)] *= 1e-4
+    return np.asarray(unit)
 
 
 def narrow(model: Hierarchy, prior: Prior, span: Range, depth: float, rounds: int = 12) -> Range:

@@ -1,5 +1,6 @@
 """Least squares on batches of cross-products, and the record of a fit."""
 
+from contextlib import suppress
 from functools import reduce
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from eblup.kernels.batching import Array
 
 _AREAS_AT_ONCE = 8192
+_SAFE_INFLATION = 1e6  # of a coefficient's variance, by the other columns
 
 
 class Components(NamedTuple):
@@ -15,7 +17,8 @@ class Components(NamedTuple):
 
     `theta` and `bias` are (B, k), and `covariance` (B, k, k). `path` is (B, steps + 1, k + 1): θ
     and the deviance at each step, as far as `steps` says. `terms` (B, 3) are those of the
-    likelihood at θ. A moment estimator has neither.
+    likelihood at θ. A moment estimator has neither. Some fits also know the `extent` (B, 2) of the
+    values of σ²_u at which the restricted likelihood matters.
     """
 
     theta: Array
@@ -25,6 +28,7 @@ class Components(NamedTuple):
     steps: Array | None = None
     path: Array | None = None
     terms: Array | None = None
+    extent: Array | None = None
 
     @classmethod
     def at(cls, theta: Array) -> "Components":
@@ -39,8 +43,14 @@ def invert(matrices: Array) -> Array:
     """
     if matrices.shape[1] == 1:
         return 1 / np.where((matrices > 0) & (matrices < np.inf), matrices, np.nan)
-    diagonal = np.einsum("bii->bi", matrices)
-    usable = np.isfinite(matrices).all(axis=(1, 2)) & (diagonal > 0).all(axis=1)
+    diagonal = matrices.diagonal(0, 1, 2)
+    # The eigenvalues take four times as long, and are needed only near a singular matrix.
+    with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+        root = np.linalg.inv(np.linalg.cholesky(matrices))
+        inverse = root.mT @ root
+        if (inverse.diagonal(0, 1, 2) * diagonal).max() < _SAFE_INFLATION:
+            return np.asarray(inverse)
+    usable = np.asarray(np.isfinite(matrices).all(axis=(1, 2)) & (diagonal > 0).all(axis=1))
     scale = np.sqrt(np.where(usable[:, None], diagonal, 1.0))
     scale = scale[:, :, None] * scale[:, None, :]
     values, vectors = np.linalg.eigh(np.where(usable[:, None, None], matrices / scale, 0.0))

@@ -94,11 +94,16 @@ def maximise(
     deviance = jnp.where(jnp.isnan(deviance), jnp.inf, deviance)
     beside = jnp.pad(deviance, 1, constant_values=jnp.inf)
     starts = jnp.where((deviance < beside[:-2]) & (deviance <= beside[2:]), deviance, jnp.inf)
+    # The vertex of the parabola through a minimum and its neighbours is a step or two nearer.
+    shift = (beside[:-2] - beside[2:]) / (2 * (beside[:-2] - 2 * deviance + beside[2:]))
+    shift = jnp.where(jnp.abs(shift) <= 0.5, shift, 0.0)[:, None]
+    before, after = jnp.roll(grid, 1, axis=0) - grid, jnp.roll(grid, -1, axis=0) - grid
+    refined = grid + shift * (after - before + shift * (after + before)) / 2
 
     def from_next_start(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
         starts, best = state
         at = jnp.argmin(starts)
-        found = climb(terms, data, restricted, grid[at], lower)
+        found = climb(terms, data, restricted, refined[at], lower)
         barred, was_barred = (
             jnp.logical_not(closed) & (s.theta <= lower).any() for s in (found, best)
         )

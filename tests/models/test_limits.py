@@ -40,6 +40,24 @@ def test_the_default_for_areas_is_the_posterior_under_jeffreys_prior(areas, sd_u
     assert_limits(fit_areas(table, level=0.9).table, dense, 0.9, 1e-3)
 
 
+@pytest.mark.parametrize("method", ["reml", "ml"])
+def test_the_limits_count_a_second_peak_of_the_likelihood(method):
+    """The precise areas agree, and the others are far apart."""
+    table = area_table(areas=24, sd_u=0, unsampled=(3,))
+    precise, noise = table.index >= 12, np.random.default_rng(1).normal(size=24)
+    table["v"] = np.where(precise, 0.02, 1.0)
+    table["y"] = 0 * table["y"] + noise * np.where(precise, 0.02**0.5, 4.2)
+    dense = dense_posterior.of_areas(table, design(table), "jeffreys")
+    assert (np.diff(np.sign(np.diff(np.log(dense.weights[300:600])))) < 0).sum() == 2
+    assert_limits(fit_areas(table, method=method).table, dense, 0.95, 1e-3)
+
+
+def test_the_limits_do_not_depend_on_what_found_the_range():
+    table = area_table(areas=50)
+    by_grid, by_search = (fit_areas(table, method=method).table for method in ("reml", "fh"))
+    assert (by_grid[LIMITS] - by_search[LIMITS]).abs().max(axis=None) < 1e-4 * by_grid["se"].min()
+
+
 @pytest.mark.parametrize(("sd_u", "scale"), [(0, None), (1.5, "k")])
 def test_the_default_for_units_is_too(sd_u, scale):
     sample, census = units(sd_u=sd_u)

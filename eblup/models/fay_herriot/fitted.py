@@ -142,12 +142,14 @@ class FittedFayHerriot(FittedAreas):
         if self.interval == "normal":
             return found
         # A false variance of 0 says that σ²_u is known far better than it is.
-        usable = self.components.converged & ~self._falsely_exact().any(axis=1) & ~self.degenerate()
+        usable = self.components.converged
+        if not self.psi.all():
+            usable = usable & ~self._falsely_exact().any(axis=1) & ~self.degenerate()
         if self.interval == "yoshimori_lahiri" and usable.any():
             found[:, usable] = intervals.yoshimori_lahiri(self._plain().members(usable), level)
-        usable &= np.isnan(found[0]).any(axis=1)
+            usable = usable & np.isnan(found[0]).any(axis=1)
         if self.smoothed is None:
-            usable &= intervals.uncertain(self.components)
+            usable = usable & intervals.uncertain(self.components)
         if usable.any():
             posterior = self._posterior_limits(usable, level)
             found[:, usable] = np.where(np.isnan(found[:, usable]), posterior, found[:, usable])
@@ -156,7 +158,9 @@ class FittedFayHerriot(FittedAreas):
     def _posterior_limits(self, members: Array, level: float) -> Array:
         model = self.hierarchy().members(members)
         if self.smoothed is None:
-            return intervals.under_jeffreys(model, level)
+            extent = self.components.extent
+            extent = None if extent is None else extent[members]
+            return intervals.under_jeffreys(model, level, extent=extent)
         smoothed = self.smoothed.members(members)
         return surveyed.limits(model, smoothed, self.fit.gamma[members], level)
 

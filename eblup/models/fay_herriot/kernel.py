@@ -32,7 +32,9 @@ from eblup.kernels.regression import (
 )
 from eblup.kernels.scoring import MAX_STEPS, Solution, counted_terms, maximise
 
-_GRID = 32
+_GRID, _TAIL = 32, 3.0
+# How far below its top a log-likelihood is negligible, and how many points must show its shape.
+_DEPTH, _FEWEST_KEPT = 12.0, 6
 _WIDE = 1e6  # a ratio of variances beyond which cross-products lose too many digits
 
 
@@ -62,15 +64,26 @@ def terms(theta: jax.Array, data: Areas) -> jax.Array:
 
 
 @batched
-def maximum_likelihood(data: Areas, restricted: jax.Array) -> Solution:
-    """σ²_u by ML or REML."""
+def maximum_likelihood(data: Areas, restricted: jax.Array) -> tuple[Solution, jax.Array]:
+    """σ²_u by ML or REML, and the extent of its restricted likelihood."""
     # The grid is even in log(σ²_u + min ψ), so no area's V changes by more than one grid ratio.
+    # Only its last points spread out, into the tail that a posterior has beyond `upper`.
     least = jnp.where(data.sampled > 0, data.psi, jnp.inf).min() + data.lower
-    span = jnp.log1p(data.upper / least)
-    grid = data.lower + least * jnp.expm1(span * jnp.linspace(0, 1, _GRID))[:, None]
+    span, shares = jnp.log1p(data.upper / least), np.linspace(0, 1, _GRID)
+    grid = data.lower + least * jnp.expm1(span * shares + _TAIL * shares**12)[:, None]
     data = data._replace(z=with_products(data.z))
-    deviance = along(lambda theta: counted_terms(restricted) @ terms(theta, data), grid, data.z)
-    return maximise(terms, data, restricted, grid, deviance, data.lower[None], data.lower == 0)
+    found = along(lambda theta: terms(theta, data), grid, data.z)
+    deviance = found @ counted_terms(restricted)
+    best = maximise(terms, data, restricted, grid, deviance, data.lower[None], data.lower == 0)
+    return best, _extent(grid[:, 0], found.sum(axis=1))
+
+
+def _extent(grid: jax.Array, deviance: jax.Array) -> jax.Array:
+    """Where the likelihood becomes negligible. The upper end is infinite if the grid cannot say."""
+    kept = ~(deviance > deviance.min() + 2 * _DEPTH)
+    low = jnp.where(kept, jnp.append(0.0, grid[:-1]), jnp.inf).min()
+    high = jnp.where(kept, jnp.append(grid[1:], jnp.inf), 0.0).max()
+    return jnp.array([low, jnp.where(kept.sum() < _FEWEST_KEPT, jnp.inf, high)])
 
 
 @batched
@@ -136,15 +149,15 @@ def fit(x: Array, y: Array, psi: Array, method: str) -> Fit:
     in_fit = sampled
     components = _variance(x, y, psi, in_fit, method)
     # At σ²_u = 0 an area with ψ = 0 would pin the regression, and every MSE would collapse to 0.
-    singular = sampled & (psi == 0) & (components.theta == 0)
-    if singular.any():
+    exact = psi == 0
+    if (singular := exact & (components.theta == 0)).any():
         in_fit = sampled & ~singular
-        components = _variance(x, y, psi, in_fit, method)
+        components = _variance(x, y, psi, in_fit, method)._replace(extent=None)
 
     sigma2 = components.theta
     precision = in_fit / np.where(in_fit, sigma2 + psi, 1.0)
     beta, covariance = _least_squares(x, y, precision)
-    gamma = np.where(sampled & (psi == 0), 1.0, sigma2 * precision)
+    gamma = np.where(exact, 1.0, sigma2 * precision)
     synthetic = fitted(x, beta)
     estimate = gamma * y + (1 - gamma) * synthetic
     components = components._replace(converged=components.converged & ~np.isnan(beta[:, 0]))
@@ -198,7 +211,8 @@ def _variance(x: Array, y: Array, psi: Array, used: Array, method: str) -> Compo
     else:
         restricted = float(method.startswith(("reml", "amrl")))
         if method in ("reml", "ml"):
-            found = scoring.as_components(maximum_likelihood(data, restricted))
+            best, extent = maximum_likelihood(data, restricted)
+            found = scoring.as_components(best)._replace(extent=extent)
         else:
             adjusted = maximum_adjusted(data, restricted, method.endswith("_yl"))
             found = scoring.as_components(adjusted)._replace(terms=None)
