@@ -10,16 +10,13 @@ import numpy as np
 
 import design_based as db
 import eblup
-from eblup.cli import demo
+from eblup.cli.demo_fits import Setting
 
 
 def coverage(seed: int) -> float:
     """The share of one population's areas whose 95% interval holds the truth."""
-    persons = eblup.datasets.labour_force(seed=seed)
-    sample = next(demo._samples(persons, np.random.default_rng(seed + 1)))
-    population = db.Population(persons, area="area")
-    table = demo._fit(sample, population, ["Multilevel"])["Multilevel"].table
-    truth = persons.groupby("area")["unemployed"].mean().to_numpy()
+    setting = Setting(eblup.datasets.labour_force(seed=seed), seed)
+    table, truth = setting.fit(0, ["Multilevel"])["Multilevel"].table, setting.truth.to_numpy()
     return float(((table["lower"] <= truth) & (truth <= table["upper"])).mean())
 
 

@@ -28,6 +28,7 @@ ALONE = {
         "Nested error + MSE, 10,000,000 units, 1,000 areas",
         task="nested_error",
         data=partial(data.units, 10_000_000, 1000),
+        calls=6,
         bound=Bound(gigabytes=1, inputs=4),
     ),
     **{
@@ -98,6 +99,9 @@ ALONE = {
         cold=True,
         bound=Bound(promise="no JAX"),
     ),
+    "demo": Row(
+        "`eblup demo`, a whole process", task="demo", data=data.nothing, cold=True, calls=4
+    ),
     **{
         task.replace("_", "-"): Row(
             f"{name} ratio + Taylor variance, 1,000,000 units, 10,000 areas by 12 groups",
@@ -148,7 +152,12 @@ GROWTH = {
     ),
     "ner-areas": _from(
         "Nested error, 10,000 to 100,000 areas of 20 units",
-        _large("", task="nested_error", data=partial(data.units, 2_000_000, 100_000, psu_size=5)),
+        _large(
+            "",
+            task="nested_error",
+            data=partial(data.units, 2_000_000, 100_000, psu_size=5),
+            calls=6,
+        ),
         partial(data.units, 200_000, 10_000, psu_size=5),
     ),
     "ner-replicates": _replicates("Nested error, bootstrap replicates", ROWS["ner-bootstrap"], 200),

@@ -73,13 +73,14 @@ def demo(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FOLDER", help="Where to save the results.")
     ] = Path("eblup-demo"),
+    samples: Annotated[
+        int, typer.Option(min=2, metavar="N", help="How many samples to judge the estimators on.")
+    ] = 5,
 ) -> None:
     """Compare eight estimators on a synthetic population."""
     from eblup.cli.demo import run_demo
-    from eblup.cli.outcome import plain_failures
 
-    with plain_failures():
-        run_demo(output)
+    run_demo(output, samples)
 
 
 @app.command()

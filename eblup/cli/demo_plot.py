@@ -15,12 +15,15 @@ _OTHERS = "0.75"
 def picture(table: pd.DataFrame, scores: pd.DataFrame, samples: int) -> bytes:
     """A PNG of two estimators in a comparison's `table`, above the `scores` of all."""
     # A bare Figure needs no display, whatever backend the user has chosen.
-    figure = Figure(figsize=(11, 8), layout="constrained")
+    figure = Figure(figsize=(11, 8))
     figure.suptitle("Share unemployed in a synthetic population", fontsize=15, fontweight="bold")
-    grid = figure.add_gridspec(2, 1, height_ratios=[4, 3], hspace=0.06)
-    one, many = (figure.add_subfigure(grid[row]) for row in range(2))
+    # The labels are always the same, and a layout engine would double the time.
+    margins = {"left": 0.11, "right": 0.98, "bottom": 0.05, "top": 0.9}
+    grid = margins | {"hspace": 0.32, "wspace": 0.06}
+    panels, (error, coverage) = figure.subplots(
+        2, 2, sharey="row", height_ratios=[4, 3], gridspec_kw=grid
+    )
 
-    panels = one.subplots(1, 2, sharey=True)
     for ax, name in zip(panels, _SHOWN, strict=True):
         _intervals(ax, table[table["estimator"] == name].sort_values("truth"), name)
     panels[0].yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:g}%"))
@@ -29,7 +32,6 @@ def picture(table: pd.DataFrame, scores: pd.DataFrame, samples: int) -> bytes:
     panels[0].yaxis.set_major_locator(MultipleLocator(0.05))
     panels[1].legend(loc="upper left", frameon=False)
 
-    error, coverage = many.subplots(1, 2, sharey=True)
     scores = scores.sort_values("rmse", ascending=False)
     _bars(error, 100 * scores["rmse"], "{:.2f}")
     error.set_title(f"Typical error over {samples} samples", loc="left")

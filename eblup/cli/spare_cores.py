@@ -5,7 +5,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import get_context, parent_process
 from typing import TypeVar
@@ -30,17 +30,26 @@ def begun(tasks: Sequence[Callable[[], Result]]) -> Iterator[Callable[[], list[R
 
     def result(i: int) -> Result:
         if i in futures and not futures[i].cancel():
-            with suppress(BrokenExecutor):
+            with suppress(OSError, BrokenExecutor):
                 return futures[i].result()
         return tasks[i]()
 
+    def finish() -> list[Result]:
+        found = [result(i) for i in reversed(range(len(tasks)))][::-1]
+        stack.close()
+        return found
+
     with ExitStack() as stack:
         if workers := min(cores() - 1, _MOST_WORKERS):
-            with suppress(OSError, NotImplementedError, BrokenExecutor):
+            with suppress(OSError, NotImplementedError):
                 pool = ProcessPoolExecutor(workers, get_context("spawn"), _prepare)
-                stack.callback(pool.shutdown, cancel_futures=True)
-                futures.update(enumerate(map(pool.submit, tasks)))
-        yield lambda: [result(i) for i in reversed(range(len(tasks)))][::-1]
+                # That pool would take more tasks than it has workers, and not give them back.
+                gate = ThreadPoolExecutor(workers)
+                for executor in (pool, gate):
+                    stack.callback(executor.shutdown, wait=False, cancel_futures=True)
+                for i, task in enumerate(tasks):
+                    futures[i] = gate.submit(lambda task: pool.submit(task).result(), task)
+        yield finish
 
 
 def _prepare() -> None:

@@ -6,14 +6,13 @@ import pandas as pd
 import pytest
 from matplotlib.image import imread
 
-from eblup.cli import demo
-from eblup.cli.demo import _samples
+from eblup.cli.demo_fits import Setting
 from eblup.datasets import labour_force
 
 
-def test_the_demo_prints_each_estimators_true_error_and_saves_its_files(run, monkeypatch):
-    monkeypatch.setattr(demo, "_SAMPLES", 2)
-    result = run("demo")
+def test_the_demo_prints_each_estimators_true_error_and_saves_its_files(run):
+    result = run("demo --samples 2")
+    assert "2 samples" in result.stdout
     assert result.exit_code == 0
     assert "synthetic population" in result.stdout
     assert imread("eblup-demo/errors.png").std() > 0.05
@@ -46,6 +45,6 @@ def test_the_demo_says_why_it_cannot_make_its_folder(run):
 
 def test_the_demos_weights_are_unbiased():
     persons = labour_force().query("stratum in (1, 2)")
-    samples = _samples(persons, np.random.default_rng(0))
-    sizes = np.array([next(samples)["weight"].sum() for _ in range(100)])
+    samples = Setting(persons, seed=0)
+    sizes = np.array([samples.sample(i)["weight"].sum() for i in range(100)])
     assert sizes.mean() == pytest.approx(len(persons), abs=3 * sizes.std() / 10)

@@ -1,4 +1,5 @@
 import os
+import time
 from functools import partial
 
 import pytest
@@ -28,3 +29,18 @@ def test_the_work_is_done_here_if_no_process_can_start(monkeypatch):
     monkeypatch.setattr(spare_cores, "ProcessPoolExecutor", refuse)
     with spare_cores.begun([os.getpid]) as finish:
         assert finish() == [os.getpid()]
+
+
+def _once_there(path):
+    deadline = time.monotonic() + 60
+    while not path.exists() and time.monotonic() < deadline:
+        time.sleep(0.01)
+    return path.exists()
+
+
+def test_a_busy_worker_holds_back_no_other_task(monkeypatch, tmp_path):
+    monkeypatch.setattr(spare_cores, "cores", lambda: 2)
+    with spare_cores.begun(
+        [partial(_once_there, tmp_path / "x"), (tmp_path / "x").touch]
+    ) as finish:
+        assert finish() == [True, None]
