@@ -54,8 +54,10 @@ def _span(model: Hierarchy, extent: Array | None) -> posterior.Range:
     if extent is None:
         return posterior.narrow(model, posterior.jeffreys, posterior.whole_range(model), _DEPTH)
     span = posterior.between(model, extent)
-    if (wide := ~(span.high - span.low < _WIDEST)[:, 0]).any():
-        _, span.low[wide], span.high[wide] = _span(model.members(wide), None)
+    # Exact areas can give the likelihood a spike that the prior leaves almost no mass.
+    exact = (model.sampled & (model.noise == 0)).any(axis=1)
+    if (unfit := exact | ~(span.high - span.low < _WIDEST)[:, 0]).any():
+        _, span.low[unfit], span.high[unfit] = _span(model.members(unfit), None)
     return span
 
 

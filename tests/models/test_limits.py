@@ -52,6 +52,18 @@ def test_the_limits_count_a_second_peak_of_the_likelihood(method):
     assert_limits(fit_areas(table, method=method).table, dense, 0.95, 1e-3)
 
 
+def test_areas_taken_whole_do_not_pull_the_posterior_into_their_spike():
+    y = [10.00141, 10.00073, 10.00003, 9.99974, 11.84, 6.85, 9.83]
+    y += [10.28, 9.07, 12.01, 9.3, 6.89, 11.38, 13.18]
+    areas = pd.DataFrame({"area": range(14), "y": y, "N": [2] * 4 + [1000] * 10})
+    sample = pd.concat([areas.assign(y=areas["y"] + gap, w=areas["N"] / 2) for gap in (-1, 1)])
+    survey = db.Survey(sample, area="area", weights="w", strata="area", fpc="N")
+    population = db.Population(areas, area="area", size="N")
+    table = fit_quietly(eblup.FayHerriot("y ~ 1", smooth=False), survey, population).table
+    # From a separate quadrature of 6,000 nodes.
+    assert_allclose(table.loc[8, LIMITS].to_numpy(float), [8.344, 10.498], atol=0.01)
+
+
 def test_the_limits_do_not_depend_on_what_found_the_range():
     table = area_table(areas=50)
     by_grid, by_search = (fit_areas(table, method=method).table for method in ("reml", "fh"))

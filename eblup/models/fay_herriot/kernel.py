@@ -152,7 +152,7 @@ def fit(x: Array, y: Array, psi: Array, method: str) -> Fit:
     exact = psi == 0
     if (singular := exact & (components.theta == 0)).any():
         in_fit = sampled & ~singular
-        components = _variance(x, y, psi, in_fit, method)._replace(extent=None)
+        components = _variance(x, y, psi, in_fit, method)
 
     sigma2 = components.theta
     precision = in_fit / np.where(in_fit, sigma2 + psi, 1.0)
