@@ -34,7 +34,6 @@ class Table:
     name: str
     # pandas takes longer to hand out a column than a small model takes to use it.
     _columns: dict[str, pd.Series] = field(default_factory=dict, init=False, repr=False)
-    _plain: dict[int, Array | None] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, data: Any, name: str, *, kept: bool = True) -> "Table":
@@ -99,11 +98,7 @@ class Table:
     def plain(self, column: str) -> Array | None:
         """The column as it is, if it is there once, and NumPy holds it as numbers or booleans."""
         position = self._places.get(column) if isinstance(column, str) else None
-        if position is None:
-            return None
-        if position not in self._plain:
-            self._plain[position] = stored_numbers(self.frame, position)
-        return self._plain[position]
+        return None if position is None else stored_numbers(self.frame, position)
 
     def is_numeric(self, column: str) -> bool:
         """Whether a column holds numbers or booleans, however they are stored."""
