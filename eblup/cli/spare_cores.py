@@ -7,7 +7,8 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from multiprocessing import get_context, parent_process
+from multiprocessing import active_children, get_context, parent_process
+from multiprocessing.process import BaseProcess
 from typing import TypeVar
 
 from design_based.errors import EstimationWarning
@@ -44,12 +45,25 @@ def begun(tasks: Sequence[Callable[[], Result]]) -> Iterator[Callable[[], list[R
             with suppress(OSError, NotImplementedError):
                 pool = ProcessPoolExecutor(workers, get_context("spawn"), _prepare)
                 # That pool would take more tasks than it has workers, and not give them back.
-                gate = ThreadPoolExecutor(workers)
-                for executor in (pool, gate):
-                    stack.callback(executor.shutdown, wait=False, cancel_futures=True)
+                gate = ThreadPoolExecutor(workers, initializer=_start_deaf)
+                stack.callback(_stop, gate, pool, set(active_children()))
                 for i, task in enumerate(tasks):
                     futures[i] = gate.submit(lambda task: pool.submit(task).result(), task)
         yield finish
+
+
+def _stop(gate: ThreadPoolExecutor, pool: ProcessPoolExecutor, others: set[BaseProcess]) -> None:
+    """At once, since nobody will read what the workers are still at."""
+    gate.shutdown(wait=False, cancel_futures=True)
+    pool.shutdown(wait=False)
+    for worker in set(active_children()) - others:
+        worker.terminate()
+
+
+def _start_deaf() -> None:
+    """A worker that this thread starts is deaf to Ctrl-C even while it imports."""
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
 
 
 def _prepare() -> None:

@@ -1,6 +1,9 @@
 import os
 import time
+from contextlib import suppress
 from functools import partial
+from multiprocessing import active_children
+from multiprocessing.connection import wait
 
 import pytest
 
@@ -44,3 +47,18 @@ def test_a_busy_worker_holds_back_no_other_task(monkeypatch, tmp_path):
         [partial(_once_there, tmp_path / "x"), (tmp_path / "x").touch]
     ) as finish:
         assert finish() == [True, None]
+
+
+def _touch_and_wait(path):
+    path.touch()
+    time.sleep(600)
+
+
+def test_a_failure_does_not_wait_for_the_workers(monkeypatch, tmp_path):
+    monkeypatch.setattr(spare_cores, "cores", lambda: 2)
+    before = set(active_children())
+    with suppress(KeyError), spare_cores.begun([partial(_touch_and_wait, tmp_path / "x")]):
+        assert _once_there(tmp_path / "x")
+        (worker,) = set(active_children()) - before
+        raise KeyError
+    assert wait([worker.sentinel], timeout=60)
