@@ -17,7 +17,7 @@ def picture(table: pd.DataFrame, scores: pd.DataFrame, samples: int) -> bytes:
     # A bare Figure needs no display, whatever backend the user has chosen.
     figure = Figure(figsize=(11, 8))
     figure.suptitle("Share unemployed in a synthetic population", fontsize=15, fontweight="bold")
-    # The labels are always the same, and a layout engine would double the time.
+    # The labels are always the same, so fixed margins spare a layout engine's passes.
     margins = {"left": 0.11, "right": 0.98, "bottom": 0.05, "top": 0.9}
     grid = margins | {"hspace": 0.32, "wspace": 0.06}
     panels, (error, coverage) = figure.subplots(

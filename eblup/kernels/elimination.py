@@ -43,7 +43,7 @@ def sweep(matrix: Any, count: int) -> tuple[Any, Any]:
 
 @jax.custom_jvp
 def _eliminate(matrix: Array) -> tuple[Array, Array]:
-    """log|A| and the last entry of `_sweep`, in a third of its work, for values along a grid."""
+    """log|A| and the last entry of `_sweep`, which alone are cheaper, for values along a grid."""
     pivots = []
     while len(matrix) > 1:
         pivots.append(matrix[0, 0])

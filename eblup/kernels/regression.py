@@ -44,7 +44,7 @@ def invert(matrices: Array) -> Array:
     if matrices.shape[1] == 1:
         return 1 / np.where((matrices > 0) & (matrices < np.inf), matrices, np.nan)
     diagonal = matrices.diagonal(0, 1, 2)
-    # The eigenvalues take four times as long, and are needed only near a singular matrix.
+    # The eigenvalues are slower, and are needed only near a singular matrix.
     with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         root = np.linalg.inv(np.linalg.cholesky(matrices))
         inverse = root.mT @ root
