@@ -84,7 +84,10 @@ def __getattr__(name: str) -> Any:
             f"module 'eblup' has no attribute {name!r}. Survey, Population, the design-based "
             "estimators and their variances are in the package design_based."
         )
-    return getattr(import_module(f"eblup.{_MODULES[name]}"), name)
+    from eblup.kernels.collector import uncollected
+
+    with uncollected():
+        return getattr(import_module(f"eblup.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

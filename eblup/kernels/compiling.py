@@ -4,7 +4,6 @@ Optimising a small kernel takes a second, and saves a millisecond a call. So the
 size of the arguments. It never follows what ran before, since it can change the last digits.
 """
 
-import gc
 import threading
 from collections.abc import Callable
 from functools import cache, partial
@@ -13,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from eblup.kernels.collector import uncollected
 from eblup.kernels.keeping import kept
 from eblup.kernels.settings import kernel_settings
 
@@ -65,14 +65,8 @@ def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _compile(kernel: Callable[..., Any], arguments: Any, options: dict[str, Any]) -> Any:
-    # Tracing makes many objects and no garbage, and the collector's passes would add a tenth.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
+    with uncollected():
         lowered = jax.jit(kernel).lower(*arguments)
-    finally:
-        if collecting:
-            gc.enable()
     while True:
         try:
             return lowered.compile(options)
