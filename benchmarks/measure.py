@@ -88,6 +88,7 @@ class Bench:
                 interpreters=self._interpreters,
                 scratch=scratch,
                 cache=cache,
+                one_thread=peer.one_thread,
             )
         except Exception as error:  # a full disk or a malformed result must not lose the other rows
             print(f"  {peer.contender.name} failed: {error!s}", file=sys.stderr)

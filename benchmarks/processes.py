@@ -73,6 +73,7 @@ def run(
     interpreters: Interpreters,
     scratch: Path,
     cache: Path | None = None,
+    one_thread: bool = False,
 ) -> Timing:
     """Time `calls` calls of the row's task. `scratch` holds the row's data between contenders.
 
@@ -95,7 +96,8 @@ def run(
     process = subprocess.run(
         command,
         cwd=ROOT,
-        env=_environment(contender, cache or results / "cache"),
+        env=_environment(contender, cache or results / "cache")
+        | ({"OPENBLAS_NUM_THREADS": "1"} if one_thread else {}),
         capture_output=True,
         text=True,
         timeout=_LONGEST_SECONDS,

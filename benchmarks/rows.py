@@ -55,7 +55,7 @@ ROWS = {
         task="fay_herriot",
         data=partial(data.areas, 50),
         calls=16,
-        peers=(Peer(SAE, target=1.2), Peer(FASTSAE), Peer(SVY_SAE, calls=3)),
+        peers=(Peer(SAE, target=1.2, one_thread=True), Peer(FASTSAE), Peer(SVY_SAE, calls=3)),
     ),
     "fh-3000": Row(
         "Fay-Herriot + MSE, 3,000 areas",

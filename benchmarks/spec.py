@@ -21,7 +21,7 @@ class Peer:
     peer that compiles nothing is called once. A peer too slow for the whole job gets `options` for
     a part of it, and its times are multiplied by `scale`; `note` must then say so. A peer that
     computes a variant is checked against eblup run with the options `same_as`. One that does the
-    same work in the row `timed_in` is not run again.
+    same work in the row `timed_in` is not run again. With `one_thread` its BLAS has no more.
     """
 
     contender: Contender
@@ -32,6 +32,7 @@ class Peer:
     note: str = ""
     same_as: Options = field(default_factory=dict)
     timed_in: "Row | None" = None
+    one_thread: bool = False
 
 
 @dataclass(frozen=True)
